@@ -1,0 +1,1 @@
+//! Named caches and their configuration.
