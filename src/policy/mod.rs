@@ -1,1 +1,10 @@
-//! Eviction policies.
+//! Eviction policies: which entry leaves when a cache is full.
+//!
+//! [`Policy`] names the built-in ones. [`EvictionOrder`] is the trait behind the ordered ones,
+//! and the way to bring your own.
+
+mod name;
+mod order;
+
+pub use name::{ParsePolicyError, Policy};
+pub use order::{EntryId, EvictionOrder};

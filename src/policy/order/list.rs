@@ -1,0 +1,96 @@
+//! LRU, MRU, FIFO and LIFO: one doubly linked list, with every step in O(1).
+
+use super::id_map::IdMap;
+use super::{EntryId, EvictionOrder};
+
+/// Ends the list. A cache never hands out this id.
+const NIL: EntryId = EntryId::new(u32::MAX);
+
+/// The end of the list that victims come from.
+#[derive(Clone, Copy)]
+pub(super) enum End {
+    Oldest,
+    Newest,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Links {
+    older: EntryId,
+    newer: EntryId,
+}
+
+pub(super) struct List {
+    links: IdMap<Links>,
+    oldest: EntryId,
+    newest: EntryId,
+    evicts: End,
+    moves_on_use: bool,
+}
+
+impl List {
+    pub(super) fn by_insert(evicts: End) -> Self {
+        List {
+            links: IdMap::new(),
+            oldest: NIL,
+            newest: NIL,
+            evicts,
+            moves_on_use: false,
+        }
+    }
+
+    pub(super) fn by_use(evicts: End) -> Self {
+        List {
+            moves_on_use: true,
+            ..List::by_insert(evicts)
+        }
+    }
+
+    #[inline]
+    fn join(&mut self, older: EntryId, newer: EntryId) {
+        match self.links.get_mut(older) {
+            Some(links) => links.newer = newer,
+            None => self.oldest = newer,
+        }
+        match self.links.get_mut(newer) {
+            Some(links) => links.older = older,
+            None => self.newest = older,
+        }
+    }
+
+    #[inline]
+    fn append(&mut self, id: EntryId) {
+        self.join(self.newest, id);
+        self.join(id, NIL);
+    }
+}
+
+impl EvictionOrder for List {
+    fn insert(&mut self, id: EntryId, _key_hash: u64) {
+        self.links.insert(id, Links::default());
+        self.append(id);
+    }
+
+    fn read(&mut self, id: EntryId) {
+        if !self.moves_on_use {
+            return;
+        }
+        if let Some(&mut Links { older, newer }) = self.links.get_mut(id) {
+            self.join(older, newer);
+            self.append(id);
+        }
+    }
+
+    fn remove(&mut self, id: EntryId) {
+        if let Some(Links { older, newer }) = self.links.remove(id) {
+            self.join(older, newer);
+        }
+    }
+
+    fn victim(&mut self) -> Option<EntryId> {
+        let id = match self.evicts {
+            End::Oldest => self.oldest,
+            End::Newest => self.newest,
+        };
+        (id != NIL).then_some(id)
+    }
+}
