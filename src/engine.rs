@@ -1,0 +1,2300 @@
+//! The engine: a lock-free hash table with generations, and all of gentab's `unsafe`.
+//!
+//! This file needs only crossbeam-epoch and crossbeam-utils, and what it exports is safe to call
+//! in any order.
+//!
+//! # Strategy
+//!
+//! ```text
+//! Engine -> Era -> Directory -> Segment -> slot -> entry (key, value, notes)
+//! ```
+//!
+//! An *era* is the contents between two calls of `clear`, which swaps in a new one. The top bits of
+//! a hash pick a cell of the era's *directory*, and the cell names a *segment* of one or two hundred
+//! entries. The next twelve bits are the *tag*. It picks a home line of eight one-word slots, and a
+//! probe runs from there to the first line that is not full. Homes ascend with tags, so the table
+//! is in hash order, and a walk needs no state but a hash. Keys and values never change or move.
+//!
+//! # Protocol
+//!
+//! **Slots.** Each write is one CAS on one slot, and takes effect there.
+//!
+//! ```text
+//! EMPTY -> live -> live (another entry of the same key, or another mark) -> TOMB
+//!   |        `-> live and FROZEN
+//!   `-> CLOSED
+//! ```
+//!
+//! An insert takes the first empty slot of its probe. A slot never becomes empty again and serves
+//! one key for life, so racing inserts of a key meet at one slot, and the loser sees the winner.
+//!
+//! **Rebuild.** A writer whose probe is too long freezes each live slot of the segment and closes
+//! the first empty slot of each line. The contents are then final: it builds a successor in
+//! private, and publishes it with one CAS on the cell. A writer that meets a frozen or closed slot
+//! does the same rather than wait, and one of them wins. Readers read on: what they see held when
+//! the successor was published, which was after they loaded the cell.
+//!
+//! **Resize.** A directory of twice or half the size is published with all its cells vacant, and a
+//! link to the old one. A vacant cell means "look in the old directory". To fill it, a thread seals
+//! the old cells (`FROZEN`, so that no rebuild replaces them), freezes their segments, and installs
+//! the halves, or the union, with a CAS each. Inserts and removals fill a cell in passing.
+//!
+//! **Count.** A new key is linked first and paid for afterwards: with a free unit of capacity, or
+//! by unlinking a victim, whose unit it inherits. So a full cache never writes its counter.
+//!
+//! **Generations.** A slot is recent if its mark equals the generation modulo 64, else stale. No
+//! stale entry lies below the *hand*, and in a full cache the hand rests on one. Whoever promotes
+//! or unlinks an entry there moves the hand on, and flips the generation if it runs off the end.
+//! The hand crosses the table once a generation. A race can leave a stale entry behind it, or the
+//! flip to the next eviction; neither touches safety or the count.
+//!
+//! **Reclamation.** The thread whose CAS unlinks something puts it in a stash that the table owns.
+//! A full batch takes a ticket, and crossbeam-epoch is asked only to report when the ticket's grace
+//! period is over. So destructors run in this table's calls alone, and `drop` finds all garbage.
+//! A stash is borrowed with one swap; a thread that finds it taken uses the next. No CAS suffers
+//! from ABA: what it expects was loaded under a pin, and cannot be reused until that pin ends.
+//!
+//! **Orderings.** Slots, cells and the pointers above them are written with `Release` and read
+//! with `Acquire` before anything is reached through them. Other pairs are named where they stand.
+//!
+//! # Builds for checking
+//!
+//! | cfg | effect |
+//! |---|---|
+//! | `gentab_shim` | atomics, epoch and thread identity come from a crate named `shim` |
+//! | `gentab_tiny` | lines, segments and batches are so small that a few calls reach every path |
+//! | `gentab_unpooled` | each entry is an allocation of its own, which memory checkers can follow |
+//! | `gentab_far` | every address takes the fallback encoding |
+
+use std::alloc::{self, Layout};
+use std::cell::Cell;
+use std::collections::VecDeque;
+use std::hash::{BuildHasher, Hash, RandomState};
+use std::marker::PhantomData;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
+use std::{iter, mem, ptr, slice};
+
+use crossbeam_utils::CachePadded;
+#[cfg(gentab_shim)]
+pub use shim as sync;
+use sync::{AtomicBool, AtomicI64, AtomicPtr, AtomicU64, AtomicUsize, Guard, UnsafeCell, fence};
+
+const TINY: bool = cfg!(gentab_tiny);
+/// Slots in a line.
+const LINE: usize = if TINY { 2 } else { 8 };
+/// The directory doubles above this many entries a segment, and halves below a quarter of it.
+const SEGMENT: usize = if TINY { 2 } else { 192 };
+/// Lines beyond its home that an insert may always go before it rebuilds.
+const REACH: usize = if TINY { 0 } else { 2 };
+/// Retired entries to a ticket, at most.
+const BATCH: usize = if TINY { 1 } else { 128 };
+const SHELF: usize = if TINY { 4 } else { 16 };
+const TAG_BITS: u32 = 12;
+/// Leaves the hand 24 bits for its generation.
+const MAX_DEPTH: u32 = 28;
+const HAND_GENERATION: u64 = (1 << (64 - MAX_DEPTH - TAG_BITS)) - 1;
+
+/// What the engine takes from its platform, and what all tables of a process share.
+#[cfg(not(gentab_shim))]
+pub mod sync {
+    use std::sync::atomic::Ordering::Relaxed;
+    pub use std::sync::atomic::{AtomicBool, AtomicI64, AtomicPtr, AtomicU64, AtomicUsize, fence};
+    pub use std::thread::yield_now;
+
+    pub use crossbeam_epoch::Guard;
+    use crossbeam_epoch::{Collector, LocalHandle};
+    use crossbeam_utils::CachePadded;
+
+    use super::{Lazy, Shelf};
+
+    /// `std`'s cell with the interface of loom's.
+    #[derive(Default)]
+    pub(super) struct UnsafeCell<T>(std::cell::UnsafeCell<T>);
+
+    impl<T> UnsafeCell<T> {
+        #[inline]
+        pub(super) fn with_mut<R>(&self, f: impl FnOnce(*mut T) -> R) -> R {
+            f(self.0.get())
+        }
+    }
+
+    /// A collector apart from the default one, so that other crates' pins do not hold us up.
+    fn register() -> LocalHandle {
+        static COLLECTOR: Lazy<Collector> = Lazy::EMPTY;
+        COLLECTOR.get_or_init(Collector::new).register()
+    }
+
+    struct Thread {
+        handle: LocalHandle,
+        seat: usize,
+        taken: &'static AtomicBool,
+    }
+
+    impl Thread {
+        fn new() -> Self {
+            static SEATS: Lazy<Shelf<AtomicBool>> = Lazy::EMPTY;
+            let seats = SEATS.get_or_init(Shelf::default);
+            // Relaxed: a seat only spreads threads out, and guards nothing.
+            let seat = (0..).find(|&seat| !seats.get(seat).swap(true, Relaxed)).unwrap_or(0);
+            Self { handle: register(), seat, taken: seats.get(seat) }
+        }
+    }
+
+    impl Drop for Thread {
+        fn drop(&mut self) {
+            self.taken.store(false, Relaxed);
+        }
+    }
+
+    thread_local!(static THREAD: Thread = Thread::new());
+
+    #[inline]
+    pub(super) fn pin() -> Guard {
+        #[cold]
+        fn while_exiting() -> Guard {
+            register().pin()
+        }
+        THREAD.try_with(|thread| thread.handle.pin()).unwrap_or_else(|_| while_exiting())
+    }
+
+    /// A small number that no other running thread has, for striping.
+    #[inline]
+    pub fn seat() -> usize {
+        THREAD.try_with(|thread| thread.seat).unwrap_or(0)
+    }
+
+    /// The last ticket handed out, and the last whose grace period is over.
+    pub(super) fn tickets() -> &'static (AtomicU64, AtomicU64) {
+        static TICKETS: CachePadded<(AtomicU64, AtomicU64)> =
+            CachePadded::new((AtomicU64::new(0), AtomicU64::new(0)));
+        &TICKETS
+    }
+}
+
+// ---------------------------------------------------------------------------------------------
+// The table and its pin
+
+/// How an [`Engine`] is set up.
+#[derive(Clone, Copy, Default)]
+pub struct Config {
+    /// Entries to make room for at once.
+    pub expected: usize,
+    /// Atomic words kept with each narrow entry, and with each wide one, for the caller's use.
+    pub notes: [usize; 2],
+}
+
+/// A lock-free table from `K` to `V`. `X` is the caller's own state, renewed by `clear`.
+pub struct Engine<K, V, S, X = ()> {
+    era: AtomicPtr<Era<X>>,
+    hasher: S,
+    seed: u64,
+    capacity: AtomicUsize,
+    pools: [Pool; 2],
+    locals: Shelf<CachePadded<Local>>,
+    /// Invariant, since entries go in through `&self`.
+    contents: PhantomData<*mut (K, V, X)>,
+}
+
+// SAFETY: the engine owns its keys, values and state, and nothing in it belongs to one thread.
+unsafe impl<K: Send, V: Send, S: Send, X: Send> Send for Engine<K, V, S, X> {}
+// SAFETY: through `&self` any thread may read the contents (`Sync`) and drop them (`Send`).
+unsafe impl<K: Send + Sync, V: Send + Sync, S: Sync, X: Send + Sync> Sync for Engine<K, V, S, X> {}
+
+impl<K, V, S, X: Default> Engine<K, V, S, X> {
+    /// An empty table whose capacity is `usize::MAX`.
+    pub fn new(hasher: S, config: Config) -> Self {
+        Self {
+            pools: config.notes.map(|notes| Pool::new(Layout::new::<(K, V)>(), notes)),
+            era: AtomicPtr::new(Era::<X>::create(config.expected, 0)),
+            hasher,
+            seed: if cfg!(gentab_shim) { 0 } else { RandomState::new().hash_one(0) },
+            capacity: AtomicUsize::new(usize::MAX),
+            locals: Shelf::default(),
+            contents: PhantomData,
+        }
+    }
+
+    /// Moves every key and value out, in no particular order.
+    pub fn into_pairs(self) -> Vec<(K, V)> {
+        let era = self.era.swap(Era::<X>::create(0, 0), Relaxed);
+        let mut places = Vec::new();
+        // SAFETY: we own the engine, so nobody else can reach the era that we just unlinked.
+        unsafe { Era::dismantle(era, &mut places) };
+        let take = |place: Word| {
+            // SAFETY: `dismantle` lists each entry of the era once, and passes it to us.
+            unsafe {
+                let pair = place.pointer().cast::<(K, V)>().read();
+                self.pool(place).give_back(place);
+                pair
+            }
+        };
+        places.into_iter().map(take).collect()
+    }
+}
+
+impl<K, V, S, X> Engine<K, V, S, X> {
+    /// Keeps all that the table now holds, or will hold, in memory until the pin is dropped.
+    #[inline]
+    pub fn pin(&self) -> Pinned<'_, K, V, S, X> {
+        Pinned { guard: sync::pin(), lease: Lease { engine: self, local: Cell::new(None) } }
+    }
+
+    /// The hash that places `key`, and orders it in walks.
+    #[inline]
+    pub fn hash<Q: Hash + ?Sized>(&self, key: &Q) -> u64
+    where
+        S: BuildHasher,
+    {
+        // A bijection. It spreads weak hashes to the top bits, and gives each table its own order.
+        (self.hasher.hash_one(key) ^ self.seed).wrapping_mul(0x9E37_79B9_7F4A_7C15)
+    }
+
+    /// The count at which [`View::admit`] starts to evict.
+    #[inline]
+    pub fn capacity(&self) -> usize {
+        self.capacity.load(SeqCst)
+    }
+
+    /// Sets the capacity. The caller then calls [`View::shed`] until it returns `None`.
+    pub fn set_capacity(&self, capacity: usize) {
+        self.capacity.store(capacity, SeqCst);
+        // Pairs with the CAS in `admit`: `shed` sees that insert, or the insert sees this capacity.
+        self.pin().view().era.len.fetch_add(0, SeqCst);
+    }
+
+    #[inline]
+    fn pool(&self, place: Word) -> &Pool {
+        &self.pools[place.is_wide() as usize]
+    }
+}
+
+/// An epoch pin on one [`Engine`]. Dropping it may drop keys and values that were retired earlier.
+pub struct Pinned<'t, K, V, S, X> {
+    // First, so that the lease runs destructors after the thread is unpinned.
+    guard: Guard,
+    lease: Lease<'t, K, V, S, X>,
+}
+
+impl<K, V, S, X> Pinned<'_, K, V, S, X> {
+    /// The present contents. Take a view for each operation: it does not follow a `clear`.
+    #[inline]
+    pub fn view(&self) -> View<'_, K, V, S, X> {
+        // SAFETY: an era is freed only after a grace period, and the view borrows our pin.
+        View { pin: self, era: unsafe { &*self.lease.engine.era.load(Acquire) } }
+    }
+
+    /// Empties the table in one step, and returns what it held. A call that is still working on
+    /// those contents overlaps this one, and so counts as having come first.
+    pub fn clear(&self) -> View<'_, K, V, S, X>
+    where
+        X: Default,
+    {
+        let next = Era::create(0, self.view().generation());
+        let era = self.lease.engine.era.swap(next, AcqRel);
+        self.lease.retire(Block::Era(era.cast()), BATCH);
+        // SAFETY: as in `view`.
+        View { pin: self, era: unsafe { &*era } }
+    }
+
+    /// Makes an entry that is not yet in the table. Its notes are zero.
+    #[inline]
+    pub fn prepare(&self, key: K, value: V, wide: bool) -> Fresh<'_, K, V, S, X> {
+        let pool = &self.lease.engine.pools[wide as usize];
+        let place = self.lease.with(|stash| {
+            let free = &mut stash.free[wide as usize];
+            let place = free.pop().unwrap_or_else(|| pool.refill(free, wide));
+            if let Some(next) = free.last() {
+                prefetch(next.pointer());
+            }
+            place
+        });
+        let pair = place.pointer();
+        // SAFETY: the place is ours alone, and the pool laid it out for a pair and its notes.
+        unsafe {
+            pair.cast::<(K, V)>().write((key, value));
+            for note in 0..pool.notes {
+                pair.add(pool.notes_at).cast::<AtomicU64>().add(note).write(AtomicU64::new(0));
+            }
+        }
+        Fresh { pin: self, place, pair: pair.cast() }
+    }
+}
+
+/// An entry that only its maker can see.
+pub struct Fresh<'g, K, V, S, X> {
+    pin: &'g Pinned<'g, K, V, S, X>,
+    place: Word,
+    pair: *mut (K, V),
+}
+
+impl<K, V, S, X> Fresh<'_, K, V, S, X> {
+    /// The key and the value.
+    #[inline]
+    pub fn pair(&self) -> &(K, V) {
+        // SAFETY: `prepare` wrote the pair, and we own it.
+        unsafe { &*self.pair }
+    }
+
+    /// The caller's words.
+    #[inline]
+    pub fn notes(&self) -> &[AtomicU64] {
+        // SAFETY: `prepare` wrote the notes, and we own them.
+        unsafe { self.pin.lease.engine.pool(self.place).notes(self.pair.cast()) }
+    }
+
+    /// Gives the key and the value back.
+    pub fn into_pair(self) -> (K, V) {
+        // SAFETY: `ManuallyDrop` makes this the last use.
+        unsafe { mem::ManuallyDrop::new(self).take() }
+    }
+
+    /// # Safety
+    /// `self` must not be used or dropped afterwards.
+    unsafe fn take(&mut self) -> (K, V) {
+        // SAFETY: we own the pair and its place, and the caller gives both up.
+        unsafe {
+            let pair = self.pair.read();
+            let pool = self.pin.lease.engine.pool(self.place);
+            self.pin.lease.with(|stash| stash.recycle(pool, self.place));
+            pair
+        }
+    }
+}
+
+impl<K, V, S, X> Drop for Fresh<'_, K, V, S, X> {
+    fn drop(&mut self) {
+        // SAFETY: this is the last use.
+        drop(unsafe { self.take() });
+    }
+}
+
+// ---------------------------------------------------------------------------------------------
+// Looking up, linking and counting
+
+struct Era<X> {
+    directory: AtomicPtr<Directory>,
+    generation: AtomicU64,
+    /// The directory never shrinks below this depth, and a rebuild plans for `planned` entries.
+    floor: u32,
+    planned: usize,
+    /// Signed, since an entry can be removed before its inserter has counted it.
+    len: CachePadded<AtomicI64>,
+    /// The top bits of a hash, above the low bits of the generation for which it holds.
+    hand: CachePadded<AtomicU64>,
+    state: X,
+}
+
+/// The contents of a pinned table between two calls of `clear`.
+pub struct View<'g, K, V, S, X> {
+    pin: &'g Pinned<'g, K, V, S, X>,
+    era: &'g Era<X>,
+}
+
+impl<K, V, S, X> Copy for View<'_, K, V, S, X> {}
+impl<K, V, S, X> Clone for View<'_, K, V, S, X> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+/// Where a hash belongs.
+#[derive(Clone, Copy)]
+struct Spot<'g> {
+    segment: Segment<'g>,
+    tag: u64,
+    /// A hash shifted right by this much is its cell and its tag.
+    shift: u32,
+}
+
+impl Spot<'_> {
+    /// The least hash that has `tag` in the segment of `hash`.
+    #[inline]
+    fn hash_of(self, hash: u64, tag: u64) -> u64 {
+        ((hash >> self.shift) - self.tag + tag) << self.shift
+    }
+
+    /// The least hash of the segment after that of `hash`.
+    fn end(self, hash: u64) -> Option<u64> {
+        (hash | u64::MAX >> (64 - self.shift - TAG_BITS)).checked_add(1)
+    }
+}
+
+/// The outcome of [`View::link`].
+pub enum Linked<'g, K, V, S, X> {
+    /// The key was absent. The caller now calls [`View::admit`] or [`View::count`].
+    New(Entry<'g, K, V, S, X>),
+    /// The key has this entry already, and the fresh one is handed back.
+    Taken(Entry<'g, K, V, S, X>, Fresh<'g, K, V, S, X>),
+    /// The key was absent, but the caller thought better of it.
+    Withdrawn(Fresh<'g, K, V, S, X>),
+}
+
+impl<'g, K, V, S, X> View<'g, K, V, S, X> {
+    /// The pin behind this view.
+    #[inline]
+    pub fn pin(self) -> &'g Pinned<'g, K, V, S, X> {
+        self.pin
+    }
+
+    /// The table behind this view.
+    #[inline]
+    pub fn engine(self) -> &'g Engine<K, V, S, X> {
+        self.pin.lease.engine
+    }
+
+    /// The caller's state for these contents.
+    #[inline]
+    pub fn state(self) -> &'g X {
+        &self.era.state
+    }
+
+    /// The number of entries that have been counted.
+    #[inline]
+    pub fn count_now(self) -> usize {
+        self.era.len.load(SeqCst).max(0) as usize
+    }
+
+    /// Whether a new key needs a victim.
+    #[inline]
+    pub fn is_full(self) -> bool {
+        self.count_now() >= self.engine().capacity()
+    }
+
+    /// Counts entries that were linked (or, if negative, unlinked), whatever the capacity.
+    #[inline]
+    pub fn count(self, change: i64) {
+        self.resize_for(self.era.len.fetch_add(change, SeqCst) + change);
+    }
+
+    #[inline]
+    fn directory(self) -> &'g Directory {
+        // SAFETY: a directory is freed only after a grace period, and we are pinned for `'g`.
+        unsafe { &*self.era.directory.load(Acquire) }
+    }
+
+    /// The segment that holds `hash`, which may be frozen or belong to an outgoing directory.
+    #[inline]
+    fn locate(self, hash: u64) -> Spot<'g> {
+        let directory = self.directory();
+        directory.spot(hash).unwrap_or_else(|| directory.outgoing_spot(hash))
+    }
+
+    /// The first entry that is `wanted`, of those with this `hash` and a few that resemble it. Each
+    /// is taken to have the hash. Writes nothing.
+    #[inline]
+    pub fn find(
+        self,
+        hash: u64,
+        wanted: impl FnMut(&Entry<'g, K, V, S, X>) -> bool,
+    ) -> Option<Entry<'g, K, V, S, X>> {
+        self.probe(self.locate(hash), hash, wanted)
+    }
+
+    #[inline]
+    fn probe(
+        self,
+        spot: Spot<'g>,
+        hash: u64,
+        mut wanted: impl FnMut(&Entry<'g, K, V, S, X>) -> bool,
+    ) -> Option<Entry<'g, K, V, S, X>> {
+        let mut at = spot.segment.home(spot.tag);
+        loop {
+            // SAFETY: a home is a line, and the last line is never full, so we stop there.
+            let line = unsafe { spot.segment.line(at) };
+            for index in Glance::at(line).tagged(spot.tag) {
+                match self.entry(&line[index], Some(hash)) {
+                    Some(entry) if wanted(&entry) => return Some(entry),
+                    _ => {}
+                }
+            }
+            if !is_full(line) {
+                return None;
+            }
+            at += 1;
+        }
+    }
+
+    #[inline]
+    fn entry(self, slot: &'g AtomicU64, hash: Option<u64>) -> Option<Entry<'g, K, V, S, X>> {
+        let word = Word(slot.load(Acquire));
+        Some(Entry { view: self, slot, word, pair: word.address()?.cast(), hash })
+    }
+}
+
+impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
+    /// Adds `fresh` unless its key is present. Just before each attempt, `mark` gives the entry's
+    /// six policy bits, or `None` to withdraw it.
+    #[inline]
+    pub fn link(
+        self,
+        hash: u64,
+        fresh: Fresh<'g, K, V, S, X>,
+        mut mark: impl FnMut() -> Option<u8>,
+    ) -> Linked<'g, K, V, S, X> {
+        assert!(ptr::eq(fresh.pin, self.pin), "the entry was prepared under another pin");
+        self.help_resize();
+        loop {
+            let Spot { segment, tag, .. } = self.locate(hash);
+            let home = segment.home(tag);
+            let mut at = home;
+            loop {
+                // SAFETY: a home is a line, and the last line is never full, so we stop there.
+                let line = unsafe { segment.line(at) };
+                // One glance for both questions: no slot before the first empty one is skipped.
+                let glance = Glance::at(line);
+                for index in glance.tagged(tag) {
+                    match self.entry(&line[index], Some(hash)) {
+                        Some(old) if *old.key() == fresh.pair().0 => {
+                            return Linked::Taken(old, fresh);
+                        }
+                        _ => {}
+                    }
+                }
+                let Some(index) = glance.empty().next() else {
+                    at += 1;
+                    continue;
+                };
+                if !segment.may_fill(home, at, index) {
+                    break;
+                }
+                let Some(mark) = mark() else { return Linked::Withdrawn(fresh) };
+                let (slot, word) = (&line[index], fresh.place.with_tag(tag).with_mark(mark));
+                // SeqCst pairs with the fence in `is_bare`.
+                match slot.compare_exchange(EMPTY, word.0, SeqCst, Relaxed) {
+                    Ok(_) => {
+                        let pair = mem::ManuallyDrop::new(fresh).pair;
+                        return Linked::New(Entry {
+                            view: self,
+                            slot,
+                            word,
+                            pair,
+                            hash: Some(hash),
+                        });
+                    }
+                    Err(CLOSED) => break,
+                    Err(_) => {}
+                }
+            }
+            self.rebuild(segment, hash);
+        }
+    }
+
+    /// Makes every `link` of `hash` that is under way either take effect before this returns, or
+    /// ask its `mark` again.
+    pub fn interrupt(self, hash: u64) {
+        self.rebuild(self.locate(hash).segment, hash);
+    }
+
+    /// Pays for a newly linked key, with room or with a victim, which is returned. `evict` makes
+    /// one attempt to [`Entry::unlink`] a victim, and is called again while it fails.
+    #[inline]
+    pub fn admit(
+        self,
+        mut evict: impl FnMut() -> Option<Entry<'g, K, V, S, X>>,
+    ) -> Option<Entry<'g, K, V, S, X>> {
+        let debt = Debt(self);
+        loop {
+            let len = self.era.len.load(SeqCst);
+            if (len.max(0) as usize) < self.engine().capacity() {
+                if self.era.len.compare_exchange(len, len + 1, SeqCst, Relaxed).is_ok() {
+                    mem::forget(debt);
+                    self.resize_for(len + 1);
+                    return None;
+                }
+            } else if let Some(victim) = evict() {
+                mem::forget(debt);
+                return Some(victim);
+            } else if self.is_bare(self.engine().capacity().min(1)) {
+                return None;
+            }
+        }
+    }
+
+    /// Evicts one entry if the count is above the capacity. Call it after each `admit`, and until
+    /// it returns `None`. `evict` is as for `admit`.
+    #[inline]
+    pub fn shed(
+        self,
+        mut evict: impl FnMut() -> Option<Entry<'g, K, V, S, X>>,
+    ) -> Option<Entry<'g, K, V, S, X>> {
+        loop {
+            let len = self.era.len.load(SeqCst);
+            if len.max(0) as usize <= self.engine().capacity() {
+                return None;
+            }
+            // Claim the unit first, so that two threads do not both evict for it.
+            if self.era.len.compare_exchange(len, len - 1, SeqCst, Relaxed).is_ok() {
+                let debt = Debt(self);
+                if let Some(victim) = evict() {
+                    mem::forget(debt);
+                    self.resize_for(len - 1);
+                    return Some(victim);
+                }
+                drop(debt);
+                if self.is_bare(self.engine().capacity().min(1)) {
+                    return None;
+                }
+            }
+        }
+    }
+
+    /// Whether the table holds at most `spared` entries, whatever the count says. Any excess then
+    /// belongs to calls in flight, for which an evictor must not wait.
+    #[cold]
+    pub fn is_bare(self, spared: usize) -> bool {
+        // Pairs with the CAS in `link`: we see that entry, or its inserter sees our count.
+        fence(SeqCst);
+        let (mut seen, mut from) = (0, Some(0));
+        while let (Some(hash), true) = (from, seen <= spared) {
+            from = self.scan(hash, 4, |_| seen += 1);
+        }
+        seen <= spared
+    }
+
+    /// Visits the entries from the hash `from` on, as far as `lines` home lines of one segment go,
+    /// and returns the hash at which to go on. Entries of one hash are visited by one call, in the
+    /// order in which their keys were inserted; otherwise the order within a call is arbitrary.
+    pub fn scan(
+        self,
+        from: u64,
+        lines: usize,
+        mut visit: impl FnMut(Entry<'g, K, V, S, X>),
+    ) -> Option<u64> {
+        let spot = self.settled(from);
+        let first = spot.segment.home(spot.tag);
+        let end = first.saturating_add(lines.max(1)).min(spot.segment.homes);
+        let end_tag = ((end as u64) << TAG_BITS).div_ceil(spot.segment.homes as u64);
+        let aligned = spot.hash_of(from, spot.tag) == from;
+        for (at, line) in spot.segment.lines().iter().enumerate().skip(first) {
+            for entry in Glance::at(line).live().filter_map(|i| self.entry(&line[i], None)) {
+                let tag = entry.word.tag();
+                if (spot.tag..end_tag).contains(&tag)
+                    && (tag > spot.tag || aligned || entry.hash() >= from)
+                {
+                    visit(entry);
+                }
+            }
+            if at + 1 >= end && !is_full(line) {
+                break;
+            }
+        }
+        if end < spot.segment.homes { Some(spot.hash_of(from, end_tag)) } else { spot.end(from) }
+    }
+}
+
+/// An entry that is linked but not counted. Counts it unless forgotten, so a panic loses no unit.
+struct Debt<'g, K, V, S, X>(View<'g, K, V, S, X>);
+
+impl<K, V, S, X> Drop for Debt<'_, K, V, S, X> {
+    fn drop(&mut self) {
+        self.0.count(1);
+    }
+}
+
+/// An entry that was in the table at some time during the pin. It stays readable for `'g`.
+pub struct Entry<'g, K, V, S, X> {
+    view: View<'g, K, V, S, X>,
+    slot: &'g AtomicU64,
+    /// What the slot held when we last looked.
+    word: Word,
+    pair: *const (K, V),
+    hash: Option<u64>,
+}
+
+impl<K, V, S, X> Copy for Entry<'_, K, V, S, X> {}
+impl<K, V, S, X> Clone for Entry<'_, K, V, S, X> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<'g, K, V, S, X> Entry<'g, K, V, S, X> {
+    /// The key.
+    #[inline]
+    pub fn key(&self) -> &'g K {
+        // SAFETY: the entry was reachable after we pinned, so it is not dropped before `'g` ends,
+        // and nothing writes to it. `Acquire` on the slot made it visible.
+        unsafe { &(*self.pair).0 }
+    }
+
+    /// The value.
+    #[inline]
+    pub fn value(&self) -> &'g V {
+        // SAFETY: as for `key`.
+        unsafe { &(*self.pair).1 }
+    }
+
+    /// The caller's words.
+    #[inline]
+    pub fn notes(&self) -> &'g [AtomicU64] {
+        // SAFETY: as for `key`, and the word names the pool that the entry came from.
+        unsafe { self.view.engine().pool(self.word).notes(self.pair.cast()) }
+    }
+
+    /// Whether it was prepared as a wide entry.
+    #[inline]
+    pub fn is_wide(&self) -> bool {
+        self.word.is_wide()
+    }
+
+    /// The six policy bits, as last seen.
+    #[inline]
+    pub fn mark(&self) -> u8 {
+        self.word.mark()
+    }
+
+    /// Whether both are the very same entry.
+    #[inline]
+    pub fn is(&self, other: &Self) -> bool {
+        self.pair == other.pair
+    }
+
+    /// The contents in which it was found.
+    #[inline]
+    pub fn view(&self) -> View<'g, K, V, S, X> {
+        self.view
+    }
+}
+
+impl<'g, K: Hash + Eq, V, S: BuildHasher, X> Entry<'g, K, V, S, X> {
+    /// The key's hash. It is computed anew for an entry that was not found by its key.
+    #[inline]
+    pub fn hash(&self) -> u64 {
+        self.hash.unwrap_or_else(|| self.view.engine().hash(self.key()))
+    }
+
+    /// Changes the mark to what `change` makes of it. False if that is `None`, or the entry is gone.
+    #[inline]
+    pub fn remark(&mut self, mut change: impl FnMut(u8) -> Option<u8>) -> bool {
+        let new = self.update(|word| Some(word.with_mark(change(word.mark())?)));
+        self.word = new.unwrap_or(self.word);
+        new.is_some()
+    }
+
+    /// Puts `fresh`, which should have an equal key, in this entry's place, with what `mark` makes
+    /// of this entry's mark. Hands `fresh` back if this entry is gone.
+    #[inline]
+    pub fn replace(
+        &mut self,
+        fresh: Fresh<'g, K, V, S, X>,
+        mut mark: impl FnMut(u8) -> u8,
+    ) -> Result<Self, Fresh<'g, K, V, S, X>> {
+        assert!(ptr::eq(fresh.pin, self.view.pin), "the entry was prepared under another pin");
+        let place = fresh.place;
+        match self.update(|old| Some(place.with_tag(old.tag()).with_mark(mark(old.mark())))) {
+            None => Err(fresh),
+            Some(word) => {
+                let pair = mem::ManuallyDrop::new(fresh).pair;
+                self.view.pin.lease.retire_entry(self.word);
+                Ok(Self { word, pair, ..*self })
+            }
+        }
+    }
+
+    /// Takes this entry out if it is still there and `allow` accepts its mark. The count stays.
+    #[inline]
+    pub fn unlink(&mut self, mut allow: impl FnMut(u8) -> bool) -> bool {
+        let unlinked = self.update(|word| allow(word.mark()).then_some(Word(TOMB))).is_some();
+        if unlinked {
+            self.view.pin.lease.retire_entry(self.word);
+        }
+        unlinked
+    }
+
+    /// Takes this entry out if it is still there, and counts that.
+    #[inline]
+    pub fn remove(&mut self) -> bool {
+        self.view.help_resize();
+        let removed = self.unlink(|_| true);
+        if removed {
+            self.view.count(-1);
+        }
+        removed
+    }
+
+    /// Swaps the entry's slot, wherever rebuilds have taken it, and returns the new word.
+    #[inline]
+    fn update(&mut self, mut change: impl FnMut(Word) -> Option<Word>) -> Option<Word> {
+        loop {
+            if self.word.is_frozen() {
+                (self.slot, self.word) = self.view.follow(self.hash, self.key(), self.word)?;
+            }
+            let new = change(self.word)?;
+            // SeqCst, as in `link`, so that callers may order their own loads after it.
+            match self.slot.compare_exchange(self.word.0, new.0, SeqCst, Acquire) {
+                Ok(_) => return Some(new),
+                Err(now) if Word(now).place() == self.word.place() => self.word = Word(now),
+                Err(_) => return None,
+            }
+        }
+    }
+}
+
+// ---------------------------------------------------------------------------------------------
+// Generations
+
+#[inline]
+fn stamp(generation: u64) -> u8 {
+    generation as u8 & 63
+}
+
+impl<K, V, S, X> View<'_, K, V, S, X> {
+    /// The number of flips so far.
+    #[inline]
+    pub fn generation(self) -> u64 {
+        // Relaxed: a thread that stamps a slot releases the generation that it read with the slot.
+        self.era.generation.load(Relaxed)
+    }
+
+    /// The mark of a recent entry. Load it after the mark that it is compared with, so that a
+    /// stamp from a later generation is not taken for stale.
+    #[inline]
+    pub fn recent(self) -> u8 {
+        stamp(self.generation())
+    }
+}
+
+impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
+    /// Makes `entry` recent, and flips if it was the last stale entry of a full table.
+    pub fn promote(self, mut entry: Entry<'g, K, V, S, X>) {
+        if entry.remark(|mark| Some(self.recent()).filter(|&recent| recent != mark)) {
+            self.stale_gone(entry.hash(), entry);
+        }
+    }
+
+    /// Keeps the hand on a stale entry after one near `hash` was promoted or unlinked by `cause`.
+    #[inline]
+    pub fn stale_gone(self, hash: u64, cause: Entry<'g, K, V, S, X>) {
+        let hand = self.era.hand.load(Relaxed);
+        // Coarser than a tag, since the directory may have grown since the hand was set.
+        let near = (hand ^ hash) >> (self.directory().shift + TAG_BITS / 2) == 0;
+        if near || (hand ^ self.generation()) & HAND_GENERATION != 0 {
+            self.settle(Some(cause));
+        }
+    }
+
+    /// Flips if the table is full and has no stale entry. `cause` stays recent.
+    #[inline(never)]
+    pub fn settle(self, cause: Option<Entry<'g, K, V, S, X>>) {
+        let generation = self.generation();
+        if self.is_full() && self.advance_hand(generation).is_none() {
+            self.flip(generation, cause);
+        }
+    }
+
+    fn flip(self, generation: u64, cause: Option<Entry<'g, K, V, S, X>>) {
+        let next = generation + 1;
+        // Only the winner restamps, and for its own generation: two newcomers cannot spare
+        // themselves for ever.
+        if self.era.generation.compare_exchange(generation, next, Relaxed, Relaxed).is_ok() {
+            if let Some(mut cause) = cause {
+                cause.remark(|mark| (mark != self.recent()).then_some(stamp(next)));
+            }
+        }
+    }
+
+    /// Moves the hand to the first stale entry, and returns that with its position.
+    fn advance_hand(self, generation: u64) -> Option<(Entry<'g, K, V, S, X>, u64)> {
+        // Relaxed: the hand is a hint wherever threads race.
+        let hand = self.era.hand.load(Relaxed);
+        let current = (hand ^ generation) & HAND_GENERATION == 0;
+        let found =
+            self.stale_from(if current { hand & !HAND_GENERATION } else { 0 }, generation)?;
+        let moved = found.1 | generation & HAND_GENERATION;
+        if moved != hand {
+            let _ = self.era.hand.compare_exchange(hand, moved, Relaxed, Relaxed);
+        }
+        Some(found)
+    }
+
+    /// A stale entry with the least cell and tag from those of `from` on, and its position.
+    fn stale_from(self, mut from: u64, generation: u64) -> Option<(Entry<'g, K, V, S, X>, u64)> {
+        loop {
+            let spot = self.settled(from);
+            let mut least: Option<Entry<'g, K, V, S, X>> = None;
+            for line in &spot.segment.lines()[spot.segment.home(spot.tag)..] {
+                let stale = Glance::at(line).stale(stamp(generation));
+                for entry in stale.filter_map(|index| self.entry(&line[index], None)) {
+                    let tag = entry.word.tag();
+                    if tag >= spot.tag && least.is_none_or(|least| tag < least.word.tag()) {
+                        least = Some(entry);
+                    }
+                }
+                if least.is_some() && !is_full(line) {
+                    break;
+                }
+            }
+            match least {
+                Some(entry) => return Some((entry, spot.hash_of(from, entry.word.tag()))),
+                None => from = spot.end(from)?,
+            }
+        }
+    }
+
+    /// The first stale entry in walking order.
+    pub fn first_stale(self) -> Option<Entry<'g, K, V, S, X>> {
+        loop {
+            let generation = self.generation();
+            let (_, from) =
+                self.advance_hand(generation).or_else(|| self.stale_from(0, generation))?;
+            let mut stale = Vec::new();
+            self.scan(from, 1, |entry| {
+                stale.extend((entry.mark() != self.recent()).then_some(entry))
+            });
+            if let Some(first) = stale.into_iter().min_by_key(Entry::hash) {
+                return Some(first);
+            }
+        }
+    }
+
+    /// One attempt to unlink a stale entry, near `newcomer` if possible. Flips if there is none.
+    /// Returns the victim, and a hash near its own for [`View::stale_gone`].
+    #[inline]
+    pub fn evict_stale(
+        self,
+        newcomer: Option<Entry<'g, K, V, S, X>>,
+    ) -> Option<(Entry<'g, K, V, S, X>, u64)> {
+        let generation = self.generation();
+        let near = newcomer.and_then(|entry| self.stale_near(entry.hash(), generation));
+        let (mut victim, position) = near.or_else(|| self.stale_anywhere(generation, newcomer))?;
+        victim.unlink(|mark| mark != self.recent()).then_some((victim, position))
+    }
+
+    /// The first stale entry of the segment of `hash`, going round from its home.
+    #[inline]
+    fn stale_near(self, hash: u64, generation: u64) -> Option<(Entry<'g, K, V, S, X>, u64)> {
+        let spot = self.settled(hash);
+        let first_of = |line: &'g Line| {
+            let index = Glance::at(line).stale(stamp(generation)).next()?;
+            let entry = self.entry(&line[index], None)?;
+            Some((entry, spot.hash_of(hash, entry.word.tag())))
+        };
+        let home = spot.segment.home(spot.tag);
+        // Most searches end here, without the cache miss on the header.
+        let close = (home + 4).min(spot.segment.homes);
+        // SAFETY: every home is a line.
+        let found = (home..close).find_map(|at| first_of(unsafe { spot.segment.line(at) }));
+        // Relaxed: a hint. At worst the victim comes from under the hand.
+        let spent = &spot.segment.header().spent;
+        if found.is_some() || spent.load(Relaxed) == generation {
+            return found;
+        }
+        let lines = spot.segment.lines();
+        let found = lines[close..].iter().chain(lines[..home].iter().rev()).find_map(first_of);
+        if found.is_none() {
+            spent.store(generation, Relaxed);
+        }
+        found
+    }
+
+    #[cold]
+    fn stale_anywhere(
+        self,
+        generation: u64,
+        newcomer: Option<Entry<'g, K, V, S, X>>,
+    ) -> Option<(Entry<'g, K, V, S, X>, u64)> {
+        self.advance_hand(generation).or_else(|| {
+            self.flip(generation, newcomer.filter(|_| self.engine().capacity() > 0));
+            self.advance_hand(self.generation())
+        })
+    }
+}
+
+// ---------------------------------------------------------------------------------------------
+// Rebuilding and resizing
+
+struct Directory {
+    /// Segments, each with its number of homes in place of a tag; `EMPTY` while vacant.
+    cells: Box<[AtomicU64]>,
+    shift: u32,
+    /// The directory that vacant cells defer to. Null once no cell is vacant.
+    outgoing: AtomicPtr<Directory>,
+    /// The next cell to be filled in passing.
+    cursor: AtomicUsize,
+}
+
+impl Directory {
+    fn create(depth: u32, outgoing: *mut Directory, mut cell: impl FnMut() -> u64) -> *mut Self {
+        Box::into_raw(Box::new(Self {
+            cells: (0..1usize << depth).map(|_| AtomicU64::new(cell())).collect(),
+            shift: 64 - TAG_BITS - depth,
+            outgoing: AtomicPtr::new(outgoing),
+            cursor: AtomicUsize::new(0),
+        }))
+    }
+
+    fn depth(&self) -> u32 {
+        64 - TAG_BITS - self.shift
+    }
+
+    #[inline]
+    fn index(&self, hash: u64) -> usize {
+        (hash >> self.shift >> TAG_BITS) as usize
+    }
+
+    #[inline]
+    fn spot(&self, hash: u64) -> Option<Spot<'_>> {
+        // SAFETY: an index has `depth` bits, and there are `1 << depth` cells.
+        let cell = unsafe { self.cells.get_unchecked(self.index(hash)) };
+        let tag = hash >> self.shift & ((1 << TAG_BITS) - 1);
+        // SAFETY: a directory is borrowed only under a pin, and the cell was loaded under it.
+        Some(Spot { segment: unsafe { Segment::of(cell.load(Acquire)) }?, tag, shift: self.shift })
+    }
+
+    fn outgoing(&self) -> Option<&Directory> {
+        // SAFETY: it is retired only after this link is cleared, and `self` is borrowed under a pin.
+        unsafe { self.outgoing.load(Acquire).as_ref() }
+    }
+
+    /// For a hash whose cell was vacant. If the old segment is half moved, the entries of its other
+    /// half may be freed; a probe never reaches them, since their tags differ in the top bit.
+    #[cold]
+    fn outgoing_spot(&self, hash: u64) -> Spot<'_> {
+        let spot = self.outgoing().unwrap_or(self).spot(hash);
+        spot.expect("a directory with nothing to defer to has no vacant cell")
+    }
+}
+
+impl<K, V, S, X> View<'_, K, V, S, X> {
+    #[inline]
+    fn resize_for(self, len: i64) {
+        let directory = self.directory();
+        let (len, most) = (len.max(0) as u64, directory.cells.len() as u64 * SEGMENT as u64);
+        if len > most && directory.depth() < MAX_DEPTH {
+            self.begin_resize(directory, directory.depth() + 1);
+        } else if len * 4 < most && directory.depth() > self.era.floor {
+            self.begin_resize(directory, directory.depth() - 1);
+        }
+    }
+
+    #[cold]
+    fn begin_resize(self, directory: &Directory, depth: u32) {
+        // Not `directory` itself: the pointer that is freed in the end must be the original.
+        let old = self.era.directory.load(Relaxed);
+        if ptr::eq(old, directory) && directory.outgoing().is_none() {
+            let new = Directory::create(depth, old, || EMPTY);
+            if self.era.directory.compare_exchange(old, new, Release, Relaxed).is_err() {
+                // SAFETY: it was never published.
+                drop(unsafe { Box::from_raw(new) });
+            }
+        }
+    }
+}
+
+impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
+    /// The unfrozen slot that now holds the entry of a frozen `word`, if any does.
+    #[cold]
+    fn follow(self, hash: Option<u64>, key: &K, word: Word) -> Option<(&'g AtomicU64, Word)> {
+        let hash = hash.unwrap_or_else(|| self.engine().hash(key));
+        loop {
+            let spot = self.locate(hash);
+            let entry = self.probe(spot, hash, |entry| entry.word.place() == word.place())?;
+            if !entry.word.is_frozen() {
+                return Some((entry.slot, entry.word));
+            }
+            self.rebuild(spot.segment, hash);
+        }
+    }
+
+    /// Sees to it that `hash` no longer leads to `segment`.
+    #[cold]
+    fn rebuild(self, segment: Segment<'g>, hash: u64) {
+        let directory = self.directory();
+        let cell = &directory.cells[directory.index(hash)];
+        // Acquire pairs with the seal in `fill`, so that our retry sees the newer directory.
+        let old = cell.load(Acquire);
+        if old == EMPTY {
+            self.fill(directory, directory.index(hash));
+        } else if old == segment.word().0 {
+            let mut words = Vec::with_capacity(segment.homes * LINE);
+            segment.freeze(&mut words);
+            // Spare ourselves the copy if another thread has finished meanwhile.
+            if cell.load(Acquire) == old && install(cell, old, &words, self.era.planned) {
+                self.pin.lease.retire(Block::Segment(Word(old)), BATCH / 4);
+            }
+        }
+    }
+
+    /// Like `locate`, but never a segment of an outgoing directory, so all its entries may be read.
+    #[inline]
+    fn settled(self, hash: u64) -> Spot<'g> {
+        let directory = self.directory();
+        loop {
+            match directory.spot(hash) {
+                Some(spot) => return spot,
+                None => self.fill(directory, directory.index(hash)),
+            }
+        }
+    }
+
+    /// Fills a vacant cell, and its twin if the directory is growing.
+    #[cold]
+    fn fill(self, directory: &'g Directory, index: usize) {
+        let Some(outgoing) = directory.outgoing() else { return };
+        let growing = directory.cells.len() > outgoing.cells.len();
+        let (sources, targets) = if growing {
+            (&outgoing.cells[index / 2..][..1], &directory.cells[index & !1..][..2])
+        } else {
+            (&outgoing.cells[index * 2..][..2], &directory.cells[index..][..1])
+        };
+        // Only a cell seen vacant under our pin vouches for the old segments, and for its entries.
+        let vacant = [0, 1].map(|i| targets.get(i).is_some_and(|cell| cell.load(Acquire) == EMPTY));
+        if !vacant[targets.len() - 1] {
+            return;
+        }
+        let (mut sealed, mut parts) = ([EMPTY; 2], [Vec::new(), Vec::new()]);
+        for (side, source) in sources.iter().enumerate() {
+            sealed[side] = source.fetch_or(FROZEN, AcqRel);
+            let mut words = Vec::new();
+            // SAFETY: the segment is retired only once the last target is filled.
+            unsafe { Segment::of(sealed[side]) }.expect("a filled cell").freeze(&mut words);
+            for word in words {
+                let half = (word.tag() >> (TAG_BITS - 1)) as usize;
+                if !growing {
+                    parts[0].push(word.with_tag(((side as u64) << TAG_BITS | word.tag()) >> 1));
+                } else if vacant[half] {
+                    // SAFETY: no entry leaves a frozen segment before its new cell is filled.
+                    let key = unsafe { &(*word.pointer().cast::<(K, V)>()).0 };
+                    // Only the last bit comes from `Hash`, so a fickle one cannot pick both halves.
+                    let bit = self.engine().hash(key) >> directory.shift & 1;
+                    parts[half].push(word.with_tag(word.tag() << 1 | bit));
+                }
+            }
+        }
+        // In order, and with no user code between: an unpinned table has both halves or neither.
+        for (half, target) in targets.iter().enumerate() {
+            let won = vacant[half] && install(target, EMPTY, &parts[half], 0);
+            if won && half + 1 == targets.len() {
+                for &old in &sealed[..sources.len()] {
+                    self.pin.lease.retire(Block::Segment(Word(old)), BATCH / 4);
+                }
+            }
+        }
+    }
+
+    #[inline]
+    fn help_resize(self) {
+        let directory = self.directory();
+        if !directory.outgoing.load(Relaxed).is_null() {
+            self.fill_next(directory);
+        }
+    }
+
+    #[cold]
+    fn fill_next(self, directory: &'g Directory) {
+        let index = directory.cursor.fetch_add(1, Relaxed);
+        if index < directory.cells.len() {
+            return self.fill(directory, index);
+        }
+        // A thread that took a cell may have stopped, so go over them all.
+        for index in 0..directory.cells.len() {
+            self.fill(directory, index);
+        }
+        // Release pairs with `outgoing`: who sees null sees every cell filled.
+        let old = directory.outgoing.swap(ptr::null_mut(), AcqRel);
+        if !old.is_null() {
+            self.pin.lease.retire(Block::Directory(old), BATCH / 4);
+        }
+    }
+
+    /// Brings the directory to the size that suits the count.
+    pub fn finish_resize(self) {
+        // Bounded, so that other writers cannot keep us here.
+        for _ in 0..=MAX_DEPTH {
+            self.resize_for(self.count_now() as i64);
+            let directory = self.directory();
+            if directory.outgoing().is_none() {
+                return;
+            }
+            while directory.outgoing().is_some() {
+                self.fill_next(directory);
+            }
+        }
+    }
+}
+
+/// Builds a segment of `words`, and puts it in `cell` if that still holds `old`.
+fn install(cell: &AtomicU64, old: u64, words: &[Word], planned: usize) -> bool {
+    let new = Segment::build(words, planned);
+    let won = cell.compare_exchange(old, new.0, AcqRel, Acquire).is_ok();
+    if !won {
+        // SAFETY: it was never published.
+        unsafe { Segment::free(new) };
+    }
+    won
+}
+
+impl<X> Era<X> {
+    fn create(expected: usize, generation: u64) -> *mut Self
+    where
+        X: Default,
+    {
+        // Only a hint, so an absurd one must not exhaust memory.
+        let expected = expected.min(1 << 24);
+        let floor = expected.div_ceil(SEGMENT).next_power_of_two().ilog2();
+        let state = X::default();
+        let directory = Directory::create(floor, ptr::null_mut(), || Segment::build(&[], 0).0);
+        Box::into_raw(Box::new(Self {
+            directory: AtomicPtr::new(directory),
+            generation: AtomicU64::new(generation),
+            floor,
+            planned: expected >> floor,
+            len: CachePadded::new(AtomicI64::new(0)),
+            hand: CachePadded::new(AtomicU64::new(generation & HAND_GENERATION)),
+            state,
+        }))
+    }
+
+    /// Frees an era, all but its entries, which go to `places`.
+    ///
+    /// # Safety
+    /// The era is unlinked, no thread is still in it, and this is its last use.
+    unsafe fn dismantle(era: *mut Self, places: &mut Vec<Word>) {
+        // SAFETY: the era owns its directory, that owns the outgoing one, and each segment is owned
+        // by its cell or, if the cells that follow from it are vacant, by its outgoing cell.
+        unsafe {
+            let era = Box::from_raw(era);
+            let directory = Box::from_raw(era.directory.load(Relaxed));
+            let mut take = |cell: &AtomicU64| {
+                let cell = cell.load(Relaxed);
+                if let Some(segment) = Segment::of(cell) {
+                    let words = segment.lines().iter().flatten().map(|s| Word(s.load(Relaxed)));
+                    places.extend(words.filter(|word| word.is_live()).map(Word::place));
+                    Segment::free(Word(cell));
+                }
+            };
+            directory.cells.iter().for_each(&mut take);
+            let outgoing = directory.outgoing.load(Relaxed);
+            if !outgoing.is_null() {
+                let outgoing = Box::from_raw(outgoing);
+                let growing = directory.cells.len() > outgoing.cells.len();
+                for (index, cell) in outgoing.cells.iter().enumerate() {
+                    let heir = if growing { index * 2 } else { index / 2 };
+                    if directory.cells[heir].load(Relaxed) == EMPTY {
+                        take(cell);
+                    }
+                }
+            }
+        }
+    }
+}
+
+// ---------------------------------------------------------------------------------------------
+// Segments and words
+
+type Line = [AtomicU64; LINE];
+
+/// Lines fill from the front, so the last slot tells.
+#[inline]
+fn is_full(line: &Line) -> bool {
+    line[LINE - 1].load(Relaxed) > CLOSED
+}
+
+/// Lies just before a segment's first line.
+struct Header {
+    /// The last generation in which the segment was found to have no stale entry.
+    spent: AtomicU64,
+    lines: u32,
+    /// How far beyond its home an insert may go.
+    reach: u32,
+    /// From the start of the allocation to the first line.
+    offset: u32,
+}
+
+/// `homes` lines and a tail for probes that run over. The very last slot is never filled.
+#[derive(Clone, Copy)]
+struct Segment<'g> {
+    first: ptr::NonNull<Line>,
+    homes: usize,
+    pin: PhantomData<&'g Line>,
+}
+
+impl<'g> Segment<'g> {
+    /// # Safety
+    /// `cell` is vacant, or names a segment that stays allocated for `'g`.
+    #[inline]
+    unsafe fn of(cell: u64) -> Option<Self> {
+        // SAFETY: the address is that of an allocation.
+        let first = unsafe { ptr::NonNull::new_unchecked(Word(cell).address()?.cast()) };
+        Some(Self { first, homes: Word(cell).tag() as usize, pin: PhantomData })
+    }
+
+    fn word(self) -> Word {
+        Word::pack(self.first.as_ptr().cast()).with_tag(self.homes as u64)
+    }
+
+    #[inline]
+    fn home(self, tag: u64) -> usize {
+        (tag as usize * self.homes) >> TAG_BITS
+    }
+
+    /// # Safety
+    /// The segment has more than `at` lines.
+    #[inline]
+    unsafe fn line(self, at: usize) -> &'g Line {
+        // SAFETY: in bounds by the contract, and alive by that of `of`.
+        unsafe { self.first.add(at).as_ref() }
+    }
+
+    #[inline]
+    fn header(self) -> &'g Header {
+        // SAFETY: `build` wrote it there.
+        unsafe { self.first.cast::<Header>().sub(1).as_ref() }
+    }
+
+    #[inline]
+    fn lines(self) -> &'g [Line] {
+        // SAFETY: `build` wrote that many.
+        unsafe { slice::from_raw_parts(self.first.as_ptr(), self.header().lines as usize) }
+    }
+
+    /// Whether an insert from `home` may take slot `index` of line `at`, rather than rebuild.
+    #[inline]
+    fn may_fill(self, home: usize, at: usize, index: usize) -> bool {
+        let last = at + 1 >= self.homes && index == LINE - 1 && at + 1 == self.lines().len();
+        !last && (at <= home + REACH || at <= home + self.header().reach as usize)
+    }
+
+    /// Makes the contents final, and appends them to `words` in slot order.
+    fn freeze(self, words: &mut Vec<Word>) {
+        for line in self.lines() {
+            for slot in line {
+                let mut now = slot.load(Acquire);
+                while now != TOMB && now != CLOSED && now & FROZEN == 0 {
+                    let frozen = if now == EMPTY { CLOSED } else { now | FROZEN };
+                    // The successor's publisher must have acquired every entry that it lists.
+                    now =
+                        slot.compare_exchange(now, frozen, AcqRel, Acquire).err().unwrap_or(frozen);
+                }
+                match now {
+                    CLOSED => break,
+                    TOMB => {}
+                    _ => words.push(Word(now & !FROZEN)),
+                }
+            }
+        }
+    }
+
+    fn layout(lines: usize) -> Layout {
+        // Aligned by hand: allocators serve plain requests faster, and with fewer holes.
+        let size = lines.checked_mul(size_of::<Line>()).and_then(|size| size.checked_add(80));
+        size.and_then(|size| Layout::from_size_align(size, 16).ok()).expect("segment too large")
+    }
+
+    /// A segment with room for `words` and about as many again. Equal tags keep their order.
+    fn build(words: &[Word], planned: usize) -> Word {
+        let homes = (words.len().max(planned) * 9 / 4).div_ceil(LINE).clamp(1, (1 << TAG_BITS) - 1);
+        let mut slots = vec![EMPTY; (homes + 1) * LINE];
+        // For each line, how many slots are used, and where the probes that start there have got to.
+        let mut state: Vec<(usize, usize)> = (0..=homes).map(|at| (0, at)).collect();
+        for word in words {
+            let home = (word.tag() as usize * homes) >> TAG_BITS;
+            let mut at = state[home].1;
+            while state[at].0 == LINE {
+                at += 1;
+                if at == state.len() {
+                    state.push((0, at));
+                    slots.extend([EMPTY; LINE]);
+                }
+            }
+            slots[at * LINE + state[at].0] = word.0;
+            state[at].0 += 1;
+            state[home].1 = at;
+        }
+        // Reach and tail exceed the longest run of full lines, so any one insert fits: a rebuild
+        // makes progress even if all hashes are equal.
+        let longest = state.split(|line| line.0 < LINE).map(<[_]>::len).max().unwrap_or(0);
+        let spilled = state[homes].0 > 0;
+        let lines = if spilled { state.len() + 1 + longest / 2 } else { state.len() };
+        slots.resize(lines * LINE, EMPTY);
+        let base = allocate(Self::layout(lines));
+        let offset = (base.addr() + 32).next_multiple_of(64) - base.addr();
+        let header = Header {
+            spent: AtomicU64::new(u64::MAX),
+            lines: u32::try_from(lines).expect("segment too large"),
+            reach: (longest + longest / 2) as u32,
+            offset: offset as u32,
+        };
+        const { assert!(size_of::<Header>() <= 32) };
+        // SAFETY: `base` is 16-aligned, so `offset` is 32 to 80, and header and lines both fit.
+        unsafe {
+            let first = base.add(offset);
+            first.cast::<Header>().sub(1).write(header);
+            for (index, &word) in slots.iter().enumerate() {
+                first.cast::<AtomicU64>().add(index).write(AtomicU64::new(word));
+            }
+            Word::pack(first).with_tag(homes as u64)
+        }
+    }
+
+    /// # Safety
+    /// `cell` names a segment that nobody can reach or is still using.
+    unsafe fn free(cell: Word) {
+        // SAFETY: undoes `build`.
+        unsafe {
+            let Header { lines, offset, .. } = *cell.pointer().cast::<Header>().sub(1);
+            alloc::dealloc(cell.pointer().sub(offset as usize), Self::layout(lines as usize));
+        }
+    }
+}
+
+const EMPTY: u64 = 0;
+/// Empty for good. It looks empty to a [`Glance`], so no insert passes it.
+const CLOSED: u64 = 1;
+const TOMB: u64 = 1 << 38;
+const FAR: u64 = 1 << 39;
+const WIDE: u64 = 1 << 44;
+const FROZEN: u64 = 1 << 45;
+const MARK_AT: u32 = 46;
+const TAG_AT: u32 = 64 - TAG_BITS;
+/// The address bits of which a live word has at least one.
+const LIVE: u64 = WIDE - FAR;
+/// Addresses that start like this are rare, so their encodings are used for the special words.
+const WINDOW: u64 = 3 << 44;
+
+/// The upper halves, plus one, of addresses that do not fit a word: tagged, above 48 bits, or in
+/// the window. Set once each, and published by the word that refers to them.
+static REGIONS: [std::sync::atomic::AtomicU64; 1 << 11] =
+    [const { std::sync::atomic::AtomicU64::new(0) }; 1 << 11];
+
+/// A slot or a cell: `tag:12 mark:6 FROZEN:1 WIDE:1 address:44`, for 16-aligned addresses.
+#[derive(Clone, Copy, PartialEq)]
+struct Word(u64);
+
+impl Word {
+    fn pack(pointer: *mut u8) -> Self {
+        let address = pointer.expose_provenance() as u64;
+        let near = (address ^ WINDOW) >> 4;
+        if (FAR << 1..WIDE).contains(&near) && !cfg!(gentab_far) {
+            return Self(near);
+        }
+        let upper = (address >> 32) + 1;
+        let region = REGIONS.iter().position(|region| match region.load(Relaxed) {
+            0 => {
+                region.compare_exchange(0, upper, Relaxed, Relaxed).err().unwrap_or(upper) == upper
+            }
+            other => other == upper,
+        });
+        let region = region.expect("the heap is spread over too many 4 GiB regions") as u64;
+        Self(FAR | region << 28 | (address & 0xFFFF_FFFF) >> 4)
+    }
+
+    #[inline]
+    fn address(self) -> Option<*mut u8> {
+        #[cold]
+        #[inline]
+        fn far(word: u64) -> Option<u64> {
+            let upper = || REGIONS[(word >> 28) as usize % REGIONS.len()].load(Relaxed) - 1;
+            (word & FAR != 0).then(|| upper() << 32 | (word << 4) & 0xFFFF_FFFF)
+        }
+        let high = self.0 << 20;
+        let address = if high >> 60 != 0 { (high >> 16) ^ WINDOW } else { far(self.0)? };
+        Some(ptr::with_exposed_provenance_mut(address as usize))
+    }
+
+    /// The address of a word that is known to be live.
+    #[inline]
+    fn pointer(self) -> *mut u8 {
+        self.address().unwrap_or(ptr::null_mut())
+    }
+
+    /// What identifies an entry: its address and its pool.
+    #[inline]
+    fn place(self) -> Self {
+        Self(self.0 & (FROZEN - 1))
+    }
+
+    #[inline]
+    fn tag(self) -> u64 {
+        self.0 >> TAG_AT
+    }
+
+    #[inline]
+    fn with_tag(self, tag: u64) -> Self {
+        Self(self.0 & ((1 << TAG_AT) - 1) | tag << TAG_AT)
+    }
+
+    #[inline]
+    fn mark(self) -> u8 {
+        (self.0 >> MARK_AT) as u8 & 63
+    }
+
+    #[inline]
+    fn with_mark(self, mark: u8) -> Self {
+        Self(self.0 & !(63 << MARK_AT) | u64::from(mark & 63) << MARK_AT)
+    }
+
+    #[inline]
+    fn is_live(self) -> bool {
+        self.0 & LIVE != 0
+    }
+
+    #[inline]
+    fn is_wide(self) -> bool {
+        self.0 & WIDE != 0
+    }
+
+    #[inline]
+    fn is_frozen(self) -> bool {
+        self.0 & FROZEN != 0
+    }
+}
+
+/// A set of slots of one line.
+struct Slots(u32);
+
+impl Iterator for Slots {
+    type Item = usize;
+
+    #[inline]
+    fn next(&mut self) -> Option<usize> {
+        let index = (self.0 != 0).then(|| self.0.trailing_zeros() as usize % LINE)?;
+        self.0 &= self.0 - 1;
+        Some(index)
+    }
+}
+
+impl Glance {
+    #[inline]
+    fn tagged(self, tag: u64) -> Slots {
+        Slots(self.matching(u64::MAX << TAG_AT, tag << TAG_AT))
+    }
+
+    #[inline]
+    fn empty(self) -> Slots {
+        Slots(self.matching(u64::MAX, EMPTY))
+    }
+
+    #[inline]
+    fn live(self) -> Slots {
+        Slots(self.matching(LIVE, 0) ^ ((1 << LINE) - 1))
+    }
+
+    #[inline]
+    fn stale(self, recent: u8) -> Slots {
+        Slots(self.live().0 & !self.matching(63 << MARK_AT, u64::from(recent) << MARK_AT))
+    }
+}
+
+#[cfg(not(all(
+    target_arch = "x86_64",
+    target_feature = "sse2",
+    not(any(gentab_shim, gentab_tiny, miri))
+)))]
+use scalar::{Glance, prefetch};
+#[cfg(all(
+    target_arch = "x86_64",
+    target_feature = "sse2",
+    not(any(gentab_shim, gentab_tiny, miri))
+))]
+use vector::{Glance, prefetch};
+
+#[allow(dead_code)]
+mod scalar {
+    use super::{LINE, Line, Relaxed};
+
+    /// The upper halves of a line's slots, each loaded on its own. It only picks slots to load
+    /// again, so it need not acquire.
+    #[derive(Clone, Copy)]
+    pub(super) struct Glance([u32; LINE]);
+
+    impl Glance {
+        #[inline]
+        pub(super) fn at(line: &Line) -> Self {
+            Self(std::array::from_fn(|index| (line[index].load(Relaxed) >> 32) as u32))
+        }
+
+        /// A bit for each slot whose upper half, under `mask`, is that of `value`.
+        #[inline]
+        pub(super) fn matching(self, mask: u64, value: u64) -> u32 {
+            let (mask, value) = ((mask >> 32) as u32, (value >> 32) as u32);
+            (0..LINE)
+                .fold(0, |bits, index| bits | u32::from(self.0[index] & mask == value) << index)
+        }
+    }
+
+    #[inline]
+    pub(super) fn prefetch(_: *const u8) {}
+}
+
+/// The same as `scalar`, in SSE2.
+#[cfg(all(
+    target_arch = "x86_64",
+    target_feature = "sse2",
+    not(any(gentab_shim, gentab_tiny, miri))
+))]
+mod vector {
+    use std::arch::asm;
+    use std::arch::x86_64::*;
+
+    #[derive(Clone, Copy)]
+    pub(super) struct Glance(__m128i, __m128i);
+
+    impl Glance {
+        #[inline]
+        pub(super) fn at(line: &super::Line) -> Self {
+            let (front, back);
+            // SAFETY: a line is 64 bytes, and 64-aligned. An intrinsic load would be a data race;
+            // assembly is not, if it does what some Rust could. x86 tears no aligned word of an
+            // aligned vector load, so this does what the relaxed loads of `scalar` do. It is not
+            // `pure`, so the compiler neither repeats nor reuses it.
+            unsafe {
+                asm!(
+                    "movaps {front}, [{line}]",
+                    "shufps {front}, [{line} + 16], 0xDD",
+                    "movaps {back}, [{line} + 32]",
+                    "shufps {back}, [{line} + 48], 0xDD",
+                    line = in(reg) line.as_ptr(),
+                    front = out(xmm_reg) front,
+                    back = out(xmm_reg) back,
+                    options(nostack, readonly, preserves_flags),
+                );
+            }
+            Self(front, back)
+        }
+
+        #[inline]
+        pub(super) fn matching(self, mask: u64, value: u64) -> u32 {
+            // SAFETY: SSE2 is enabled, and these touch no memory.
+            unsafe {
+                let [mask, value] = [mask, value].map(|word| _mm_set1_epi32((word >> 32) as i32));
+                let equal = |half| _mm_cmpeq_epi32(_mm_and_si128(half, mask), value);
+                let both = _mm_packs_epi32(equal(self.0), equal(self.1));
+                _mm_movemask_epi8(_mm_packs_epi16(both, _mm_setzero_si128())) as u32
+            }
+        }
+    }
+
+    /// Asks for a cache line that is about to be written.
+    #[inline]
+    pub(super) fn prefetch(address: *const u8) {
+        // SAFETY: a prefetch never faults, and has no effect that a program can see.
+        unsafe {
+            asm!("prefetchw [{}]", in(reg) address, options(nostack, readonly, preserves_flags))
+        }
+    }
+}
+
+// ---------------------------------------------------------------------------------------------
+// Reclamation
+
+/// Garbage other than an entry.
+enum Block {
+    Segment(Word),
+    Directory(*mut Directory),
+    Era(*mut ()),
+}
+
+#[derive(Default)]
+struct Batch {
+    ticket: u64,
+    places: Vec<Word>,
+    blocks: Vec<Block>,
+}
+
+/// The garbage and the free places of whichever thread holds it.
+#[derive(Default)]
+struct Stash {
+    free: [Vec<Word>; 2],
+    open: Batch,
+    /// How many more entries `open` takes.
+    room: isize,
+    sealed: VecDeque<Batch>,
+    /// An emptied batch, kept for its buffers.
+    spare: Batch,
+    seals: usize,
+}
+
+impl Stash {
+    /// # Safety
+    /// `place` is from `pool`, holds nothing, and nobody else can reach it.
+    #[inline]
+    unsafe fn recycle(&mut self, pool: &Pool, place: Word) {
+        let free = &mut self.free[place.is_wide() as usize];
+        if free.len() < pool.keep {
+            free.push(place);
+        } else {
+            // SAFETY: by our own contract.
+            unsafe { pool.give_back(place) };
+        }
+    }
+
+    fn seal(&mut self, ticket: u64) {
+        self.open.ticket = ticket;
+        self.sealed.push_back(mem::replace(&mut self.open, mem::take(&mut self.spare)));
+    }
+}
+
+#[derive(Default)]
+struct Local {
+    taken: AtomicBool,
+    /// The ticket of the oldest sealed batch, or zero. A hint for other threads.
+    oldest: AtomicU64,
+    stash: UnsafeCell<Stash>,
+}
+
+impl Local {
+    #[inline]
+    fn try_take(&self) -> bool {
+        // Acquire pairs with the store in `Holding::drop`.
+        !self.taken.swap(true, Acquire)
+    }
+}
+
+/// A taken [`Local`], which is put back even if a destructor panics.
+struct Holding<'t>(&'t Local);
+
+impl<'t> Holding<'t> {
+    fn take(local: &'t Local) -> Option<Self> {
+        local.try_take().then(|| Self(local))
+    }
+
+    #[inline]
+    fn with<R>(&mut self, f: impl FnOnce(&mut Stash) -> R) -> R {
+        // SAFETY: we set `taken`, so the stash is ours. A call that re-enters takes another.
+        self.0.stash.with_mut(|stash| f(unsafe { &mut *stash }))
+    }
+}
+
+impl Drop for Holding<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.0.taken.store(false, Release);
+    }
+}
+
+/// The stash of one pin, taken at its first write.
+struct Lease<'t, K, V, S, X> {
+    engine: &'t Engine<K, V, S, X>,
+    /// Not a reference, which would make `'t` invariant.
+    local: Cell<Option<ptr::NonNull<Local>>>,
+}
+
+impl<K, V, S, X> Lease<'_, K, V, S, X> {
+    #[inline]
+    fn local(&self) -> Option<&Local> {
+        // SAFETY: it lives as long as the engine, which we borrow.
+        self.local.get().map(|local| unsafe { local.as_ref() })
+    }
+
+    /// `f` runs no user code, so it cannot come back to this lease.
+    #[inline]
+    fn with<R>(&self, f: impl FnOnce(&mut Stash) -> R) -> R {
+        let local = self.local().unwrap_or_else(|| {
+            let mut seat = sync::seat();
+            loop {
+                let local = &**self.engine.locals.get(seat);
+                if local.try_take() {
+                    self.local.set(Some(local.into()));
+                    return local;
+                }
+                seat += 1;
+            }
+        });
+        mem::ManuallyDrop::new(Holding(local)).with(f)
+    }
+
+    /// Takes over an entry that the caller's CAS unlinked.
+    #[inline]
+    fn retire_entry(&self, word: Word) {
+        self.with(|stash| {
+            stash.open.places.push(word.place());
+            stash.room -= 1;
+        });
+    }
+
+    /// Takes over a block that the caller's CAS unlinked, and that counts as `weight` entries.
+    fn retire(&self, block: Block, weight: usize) {
+        self.with(|stash| {
+            stash.open.blocks.push(block);
+            stash.room -= weight.max(1) as isize;
+        });
+    }
+}
+
+impl<K, V, S, X> Drop for Lease<'_, K, V, S, X> {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(local) = self.local() {
+            let mut holding = Holding(local);
+            if holding.with(|stash| stash.room < 0) {
+                self.engine.turn_over(holding);
+            }
+        }
+    }
+}
+
+/// Starts a grace period for all that was unlinked before this call.
+fn take_ticket(guard: &Guard) -> u64 {
+    // AcqRel orders our unlinking before every later ticket's period, so any of them covers ours.
+    let ticket = sync::tickets().0.fetch_add(1, AcqRel) + 1;
+    // Release pairs with `passed`, and hands on the end of every pin that the epoch waited for.
+    guard.defer(move || sync::tickets().1.fetch_max(ticket, Release));
+    // Or the signal would be stranded in this thread's bag while it idles.
+    guard.flush();
+    ticket
+}
+
+fn passed() -> u64 {
+    sync::tickets().1.load(Acquire)
+}
+
+impl<K, V, S, X> Engine<K, V, S, X> {
+    /// Seals a full batch, and frees the older ones that are ready.
+    #[cold]
+    fn turn_over(&self, mut holding: Holding<'_>) {
+        // A second panic, from a destructor, would abort.
+        if std::thread::panicking() {
+            return;
+        }
+        let pin = self.pin();
+        // Values that own memory may be large, so a small table keeps few dead ones.
+        let batch = if mem::needs_drop::<(K, V)>() { pin.view().count_now() / 16 } else { BATCH };
+        let ticket = take_ticket(&pin.guard);
+        drop(pin);
+        let seals = holding.with(|stash| {
+            stash.seal(ticket);
+            stash.room = batch.clamp(1, BATCH) as isize - 1;
+            stash.seals = stash.seals.wrapping_add(1);
+            stash.seals
+        });
+        let passed = passed();
+        self.collect(&mut holding, passed);
+        let backlog = holding.with(|stash| stash.sealed.len());
+        drop(holding);
+        if seals % 16 == 0 {
+            // Look after what idle threads have left.
+            for local in self.locals.iter() {
+                if (1..passed.saturating_sub(64)).contains(&local.oldest.load(Relaxed)) {
+                    if let Some(mut holding) = Holding::take(local) {
+                        self.collect(&mut holding, passed);
+                    }
+                }
+            }
+            // With more threads than cores, the pin that holds us up needs a core to end on.
+            if backlog > 16 && !TINY {
+                sync::yield_now();
+            }
+        }
+    }
+
+    /// Frees the batches up to ticket `passed`. After a destructor's panic, the rest stays listed.
+    fn collect(&self, holding: &mut Holding<'_>, passed: u64) {
+        let oldest = holding.with(|stash| {
+            while let Some(batch) = stash.sealed.front_mut().filter(|batch| batch.ticket <= passed)
+            {
+                // SAFETY: each item was retired once, by the thread that unlinked it, and is popped
+                // before it is freed. Every pin that could have seen it has ended.
+                unsafe {
+                    match batch.blocks.pop() {
+                        Some(Block::Segment(cell)) => Segment::free(cell),
+                        Some(Block::Directory(directory)) => drop(Box::from_raw(directory)),
+                        Some(Block::Era(era)) => Era::<X>::dismantle(era.cast(), &mut batch.places),
+                        None => {
+                            while let Some(place) = stash.sealed[0].places.pop() {
+                                let pair = place.pointer().cast::<(K, V)>();
+                                let pair = mem::needs_drop::<(K, V)>().then(|| pair.read());
+                                stash.recycle(self.pool(place), place);
+                                drop(pair);
+                            }
+                            let empty = stash.sealed.pop_front();
+                            let small = |batch: &Batch| batch.places.capacity() <= 2 * BATCH;
+                            stash.spare = empty.filter(small).unwrap_or_default();
+                        }
+                    }
+                }
+            }
+            stash.sealed.front().map_or(0, |batch| batch.ticket)
+        });
+        holding.0.oldest.store(oldest, Relaxed);
+        self.pools.iter().for_each(Pool::sweep_if_due);
+    }
+
+    /// Frees the garbage that no pin can still see, whichever thread retired it. If `thorough`, it
+    /// yields a few times to pins that are in the way, and gives pooled memory back too.
+    pub fn reclaim(&self, thorough: bool) {
+        let patience = if thorough && !TINY { 256 } else { 0 };
+        let holdings = || self.locals.iter().filter_map(|local| Holding::take(local));
+        let mut last = 0;
+        for mut holding in holdings() {
+            holding.with(|stash| {
+                if !(stash.open.places.is_empty() && stash.open.blocks.is_empty()) {
+                    stash.seal(take_ticket(&sync::pin()));
+                }
+                last = stash.sealed.back().map_or(last, |batch| batch.ticket.max(last));
+            });
+        }
+        // Each flush moves the epoch on by one if it can, and runs a few signals.
+        let (mut seen, mut idle) = (passed(), 0);
+        while seen < last && idle < 3 + patience {
+            if idle >= 3 {
+                sync::yield_now();
+            }
+            sync::pin().flush();
+            let now = passed();
+            (seen, idle) = (now, idle + usize::from(now == seen));
+        }
+        for mut holding in holdings() {
+            self.collect(&mut holding, seen);
+            if thorough {
+                self.strip(&mut holding);
+            }
+        }
+        if thorough {
+            self.pools.iter().for_each(Pool::sweep);
+        }
+    }
+
+    /// Gives a stash's free places and buffers back.
+    fn strip(&self, holding: &mut Holding<'_>) {
+        holding.with(|stash| {
+            for place in mem::take(&mut stash.free).into_iter().flatten() {
+                // SAFETY: a free list owns its places.
+                unsafe { self.pool(place).give_back(place) };
+            }
+            stash.spare = Batch::default();
+            stash.sealed.shrink_to_fit();
+        });
+    }
+}
+
+impl<K, V, S, X> Drop for Engine<K, V, S, X> {
+    fn drop(&mut self) {
+        struct Rest<'t, K, V, S, X>(&'t Engine<K, V, S, X>);
+        impl<K, V, S, X> Drop for Rest<'_, K, V, S, X> {
+            fn drop(&mut self) {
+                // Nobody else is in the table, so no ticket matters, nor a forgotten pin's lease.
+                for local in self.0.locals.iter() {
+                    let mut holding = Holding(local);
+                    holding.with(|stash| stash.seal(0));
+                    self.0.collect(&mut holding, u64::MAX);
+                    self.0.strip(&mut holding);
+                }
+                self.0.pools.iter().for_each(Pool::sweep);
+            }
+        }
+        let era = Block::Era(self.era.load(Relaxed).cast());
+        Holding(self.locals.get(0)).with(|stash| stash.open.blocks.push(era));
+        // As in a `Vec`, the rest is still dropped if one destructor panics.
+        let after_panic = Rest(self);
+        drop(Rest(self));
+        mem::forget(after_panic);
+    }
+}
+
+// ---------------------------------------------------------------------------------------------
+// The entry pool
+
+fn allocate(layout: Layout) -> *mut u8 {
+    // SAFETY: no layout in this file is empty.
+    let pointer = unsafe { alloc::alloc(layout) };
+    if pointer.is_null() {
+        alloc::handle_alloc_error(layout);
+    }
+    pointer
+}
+
+/// The start of a small allocation of places, found by rounding any of their addresses down.
+struct Chunk {
+    /// The places that were given back. Whoever makes this nonzero lists the chunk.
+    free: AtomicU64,
+    next: AtomicPtr<Chunk>,
+}
+
+/// Places for entries of one size. Stashes recycle them; what they do not need comes back here.
+struct Pool {
+    entry: Layout,
+    notes_at: usize,
+    notes: usize,
+    /// `None` if entries are so large that each is allocated on its own.
+    chunk: Option<Layout>,
+    /// How many free places a stash may keep.
+    keep: usize,
+    /// The chunks with free places. It is only ever taken whole, which rules out ABA.
+    listed: AtomicPtr<Chunk>,
+    chunks: AtomicUsize,
+    /// Chunks that became wholly free since the last sweep.
+    idle: AtomicUsize,
+}
+
+impl Pool {
+    fn new(pair: Layout, notes: usize) -> Self {
+        let laid_out = Layout::array::<AtomicU64>(notes).and_then(|words| pair.extend(words));
+        let (entry, notes_at) = laid_out.expect("entry too large");
+        let entry = Layout::from_size_align(entry.size().max(1), entry.align().max(16));
+        let entry = entry.expect("entry too large").pad_to_align();
+        let pooled = entry.size() <= 256 && !cfg!(gentab_unpooled);
+        let chunk = pooled.then(|| (entry.size() * 32).next_power_of_two().min(4096));
+        Self {
+            entry,
+            notes_at,
+            notes,
+            // Short of the alignment, so that the allocator's header fits between two chunks.
+            chunk: chunk.and_then(|bytes| Layout::from_size_align(bytes - 16, bytes).ok()),
+            keep: if pooled { 4 * BATCH } else { 0 },
+            listed: AtomicPtr::new(ptr::null_mut()),
+            chunks: AtomicUsize::new(0),
+            idle: AtomicUsize::new(0),
+        }
+    }
+
+    /// # Safety
+    /// `pair` is an initialised entry from this pool, which lives for `'a`.
+    #[inline]
+    unsafe fn notes<'a>(&self, pair: *const u8) -> &'a [AtomicU64] {
+        // SAFETY: `new` laid the entry out so.
+        unsafe { slice::from_raw_parts(pair.add(self.notes_at).cast(), self.notes) }
+    }
+
+    /// Where a chunk's first place lies.
+    fn first(&self) -> usize {
+        size_of::<Chunk>().next_multiple_of(self.entry.align())
+    }
+
+    /// A bit for each place of a chunk.
+    fn all(&self, chunk: Layout) -> u64 {
+        let places = (chunk.size() - self.first()) / self.entry.size();
+        u64::MAX >> (64 - places.min(if TINY { 2 } else { 64 }))
+    }
+
+    /// Returns a place, and adds others to `free`.
+    #[cold]
+    fn refill(&self, free: &mut Vec<Word>, wide: bool) -> Word {
+        let place = |pointer| Word(Word::pack(pointer).0 | if wide { WIDE } else { 0 });
+        let Some(layout) = self.chunk else { return place(allocate(self.entry)) };
+        let mut chunk = self.take_list();
+        // SAFETY: the list that we took is ours, and a chunk lives while any place of it is out.
+        unsafe {
+            let mut bits = if chunk.is_null() {
+                chunk = allocate(layout).cast();
+                chunk.write(Chunk {
+                    free: AtomicU64::new(0),
+                    next: AtomicPtr::new(ptr::null_mut()),
+                });
+                self.chunks.fetch_add(1, Relaxed);
+                self.all(layout)
+            } else {
+                self.list((*chunk).next.load(Relaxed));
+                // Pairs with `give_back`, both ways: it may list the chunk again at once.
+                (*chunk).free.swap(0, AcqRel)
+            };
+            while bits != 0 {
+                let index = bits.ilog2() as usize;
+                free.push(place(chunk.cast::<u8>().add(self.first() + index * self.entry.size())));
+                bits ^= 1 << index;
+            }
+        }
+        free.pop().expect("a listed chunk has a free place")
+    }
+
+    /// # Safety
+    /// `place` is from this pool, holds nothing, and nobody else can reach it.
+    unsafe fn give_back(&self, place: Word) {
+        let pointer = place.pointer();
+        // SAFETY: the place keeps its chunk alive until its bit is set. After that we touch the
+        // chunk only to list it, and an unlisted chunk is never freed.
+        unsafe {
+            let Some(layout) = self.chunk else { return alloc::dealloc(pointer, self.entry) };
+            let offset = pointer.addr() & (layout.align() - 1);
+            let chunk = pointer.sub(offset).cast::<Chunk>();
+            let bit = 1 << ((offset - self.first()) as u32 / self.entry.size() as u32);
+            let before = (*chunk).free.fetch_or(bit, AcqRel);
+            if before == 0 {
+                (*chunk).next.store(ptr::null_mut(), Relaxed);
+                self.push(chunk, chunk);
+            } else if before | bit == self.all(layout) {
+                self.idle.fetch_add(1, Relaxed);
+            }
+        }
+    }
+
+    fn take_list(&self) -> *mut Chunk {
+        if self.listed.load(Relaxed).is_null() {
+            return ptr::null_mut();
+        }
+        // Acquire pairs with `push` and `list`.
+        self.listed.swap(ptr::null_mut(), Acquire)
+    }
+
+    /// # Safety
+    /// The chain from `head` to `tail` is the caller's, and is unlisted.
+    unsafe fn push(&self, head: *mut Chunk, tail: *mut Chunk) {
+        let link = |first| {
+            // SAFETY: by our own contract.
+            unsafe { (*tail).next.store(first, Relaxed) };
+            Some(head)
+        };
+        let _ = self.listed.fetch_update(Release, Relaxed, link);
+    }
+
+    /// Puts back a chain whose tail is too far to look for.
+    ///
+    /// # Safety
+    /// The chain is the caller's, and is unlisted.
+    unsafe fn list(&self, mut head: *mut Chunk) {
+        let null = ptr::null_mut();
+        while !head.is_null() && self.listed.compare_exchange(null, head, Release, Relaxed).is_err()
+        {
+            // Others listed a few chunks meanwhile: put those in front.
+            let mut newer = self.take_list();
+            while !newer.is_null() {
+                // SAFETY: the list that we took is ours.
+                let next = unsafe { (*newer).next.swap(head, Relaxed) };
+                (head, newer) = (newer, next);
+            }
+        }
+    }
+
+    fn sweep_if_due(&self) {
+        let idle = self.idle.load(Relaxed);
+        if idle > 8 && idle > self.chunks.load(Relaxed) / 8 {
+            self.sweep();
+        }
+    }
+
+    /// Frees the chunks whose places have all come back.
+    fn sweep(&self) {
+        let Some(layout) = self.chunk else { return };
+        self.idle.store(0, Relaxed);
+        let (mut chunk, mut head, mut tail) = (self.take_list(), ptr::null_mut(), ptr::null_mut());
+        // SAFETY: the list that we took is ours, and nobody holds a place of a wholly free chunk.
+        unsafe {
+            while !chunk.is_null() {
+                let next = (*chunk).next.swap(head, Relaxed);
+                // Acquire pairs with `give_back`.
+                if (*chunk).free.load(Acquire) == self.all(layout) {
+                    alloc::dealloc(chunk.cast(), layout);
+                    self.chunks.fetch_sub(1, Relaxed);
+                } else {
+                    (head, tail) = (chunk, if head.is_null() { chunk } else { tail });
+                }
+                chunk = next;
+            }
+            if !head.is_null() {
+                self.push(head, tail);
+            }
+        }
+    }
+}
+
+// ---------------------------------------------------------------------------------------------
+// Lock-free cells, for the engine and for the layers above it
+
+/// A box that is set once. Unlike `OnceLock`, racing callers do not wait: the first to finish wins.
+pub struct Lazy<T>(AtomicPtr<T>, PhantomData<std::sync::OnceLock<Box<T>>>);
+
+impl<T> Lazy<T> {
+    /// No value yet, for a `static`.
+    #[cfg(not(gentab_shim))]
+    #[allow(clippy::declare_interior_mutable_const)]
+    pub const EMPTY: Self = Self(AtomicPtr::new(ptr::null_mut()), PhantomData);
+
+    /// The value, if it has been set.
+    #[inline]
+    pub fn get(&self) -> Option<&T> {
+        // SAFETY: once set, the box lives as long as `self`.
+        unsafe { self.0.load(Acquire).as_ref() }
+    }
+
+    /// The value, which `init` makes if there is none.
+    #[inline]
+    pub fn get_or_init(&self, init: impl FnOnce() -> T) -> &T {
+        self.get().unwrap_or_else(|| self.set(init))
+    }
+
+    #[cold]
+    fn set(&self, init: impl FnOnce() -> T) -> &T {
+        let new = Box::into_raw(Box::new(init()));
+        let other = self.0.compare_exchange(ptr::null_mut(), new, AcqRel, Acquire).err();
+        // SAFETY: the winner lives as long as `self`, and a loser was never shared.
+        unsafe {
+            if other.is_some() {
+                drop(Box::from_raw(new));
+            }
+            &*other.unwrap_or(new)
+        }
+    }
+}
+
+impl<T> Default for Lazy<T> {
+    fn default() -> Self {
+        Self(AtomicPtr::new(ptr::null_mut()), PhantomData)
+    }
+}
+
+impl<T> Drop for Lazy<T> {
+    fn drop(&mut self) {
+        let value = self.0.load(Relaxed);
+        if !value.is_null() {
+            // SAFETY: we own the box, and no borrow of it is left.
+            drop(unsafe { Box::from_raw(value) });
+        }
+    }
+}
+
+/// A box that can be replaced while pinned threads read it. An old value is dropped later by any
+/// table's call, so `T` should be plain data.
+pub struct Swap<T>(Lazy<T>);
+
+impl<T> Default for Swap<T> {
+    fn default() -> Self {
+        Self(Lazy::default())
+    }
+}
+
+impl<T: Send + Sync + 'static> Swap<T> {
+    /// The present value, which the view's pin keeps alive.
+    #[inline]
+    pub fn get<'g, K, V, S, X>(&'g self, _: View<'g, K, V, S, X>) -> Option<&'g T> {
+        self.0.get()
+    }
+
+    /// Puts in `new` if the present value is `old`.
+    pub fn replace<K, V, S, X>(
+        &self,
+        view: View<'_, K, V, S, X>,
+        old: Option<&T>,
+        new: Option<T>,
+    ) -> bool {
+        let old = old.map_or(ptr::null_mut(), |old| ptr::from_ref(old).cast_mut());
+        let new = new.map_or(ptr::null_mut(), |new| Box::into_raw(Box::new(new)));
+        let swapped = self.0.0.compare_exchange(old, new, AcqRel, Acquire);
+        // Whichever box is left over now belongs to this `Lazy` alone.
+        let garbage = Lazy(AtomicPtr::new(swapped.unwrap_or(new)), PhantomData);
+        if swapped.is_ok() && !old.is_null() {
+            view.pin.guard.defer(move || drop(garbage));
+            view.pin.guard.flush();
+        }
+        swapped.is_ok()
+    }
+}
+
+/// A `T` for each seat that asks for one, made on demand.
+pub struct Shelf<T> {
+    items: [Lazy<T>; SHELF],
+    next: Lazy<Self>,
+}
+
+impl<T> Default for Shelf<T> {
+    fn default() -> Self {
+        Self { items: Default::default(), next: Lazy::default() }
+    }
+}
+
+impl<T: Default> Shelf<T> {
+    /// The item of `seat`.
+    #[inline]
+    pub fn get(&self, mut seat: usize) -> &T {
+        let mut shelf = self;
+        while seat >= SHELF {
+            (shelf, seat) = (shelf.next.get_or_init(Self::default), seat - SHELF);
+        }
+        shelf.items[seat].get_or_init(T::default)
+    }
+
+    /// The items made so far.
+    pub fn iter(&self) -> impl Iterator<Item = &T> {
+        let shelves = iter::successors(Some(self), |shelf| shelf.next.get());
+        shelves.flat_map(|shelf| shelf.items.iter().filter_map(Lazy::get))
+    }
+}
