@@ -36,12 +36,7 @@ pub struct PersistentLru<K, V> {
 impl<K: Hash + Eq + Clone, V: Clone> PersistentLru<K, V> {
     /// An empty map that holds at most `capacity` entries.
     pub fn new(capacity: usize) -> Self {
-        PersistentLru {
-            entries: HashMap::new(),
-            by_use: OrdMap::new(),
-            now: 0,
-            capacity,
-        }
+        PersistentLru { entries: HashMap::new(), by_use: OrdMap::new(), now: 0, capacity }
     }
 
     /// The most entries that any version holds.

@@ -4,12 +4,7 @@ use gentab::policy::Policy;
 fn every_policy_parses_from_its_name_in_any_spelling() {
     for &policy in Policy::ALL {
         let name = policy.to_string();
-        let spellings = [
-            name.to_uppercase(),
-            name.replace('-', "_"),
-            format!("{policy:?}"),
-            name,
-        ];
+        let spellings = [name.to_uppercase(), name.replace('-', "_"), format!("{policy:?}"), name];
         for text in spellings {
             assert_eq!(text.parse(), Ok(policy));
         }

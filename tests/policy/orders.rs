@@ -62,11 +62,7 @@ fn random_gives_every_entry_the_same_chance() {
     }
     for (index, count) in draws.into_iter().enumerate() {
         // Ten standard deviations either way.
-        let expected = if matches!(index, 0 | 5) {
-            0..1
-        } else {
-            9_000..11_000
-        };
+        let expected = if matches!(index, 0 | 5) { 0..1 } else { 9_000..11_000 };
         assert!(expected.contains(&count), "{draws:?}");
     }
 }

@@ -19,11 +19,7 @@ fn every_version_keeps_agreeing_with_its_model() {
         let mut rng = StdRng::seed_from_u64(capacity as u64);
         let mut versions = vec![(PersistentLru::new(capacity), Model::new())];
         for value in 0..3_000 {
-            let back = if rng.random_bool(0.1) {
-                rng.random_range(1..9)
-            } else {
-                1
-            };
+            let back = if rng.random_bool(0.1) { rng.random_range(1..9) } else { 1 };
             let (lru, mut model) = versions[versions.len().saturating_sub(back)].clone();
             let key = rng.random_range(0..100);
             let next = match rng.random_range(0..8) {
@@ -57,10 +53,7 @@ fn every_version_keeps_agreeing_with_its_model() {
             assert_eq!(Vec::from_iter(lru.iter().map(|(&k, &v)| (k, v))), model);
             assert_eq!((lru.len(), lru.is_empty()), (model.len(), model.is_empty()));
             let value = take(&mut model, 7);
-            assert_eq!(
-                (lru.lookup(&7), lru.has_key(&7)),
-                (value.as_ref(), value.is_some())
-            );
+            assert_eq!((lru.lookup(&7), lru.has_key(&7)), (value.as_ref(), value.is_some()));
         }
     }
 }

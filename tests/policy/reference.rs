@@ -24,12 +24,7 @@ pub struct Reference {
 
 impl Reference {
     pub fn new(policy: Policy) -> Self {
-        Reference {
-            policy,
-            entries: Vec::new(),
-            now: 0,
-            uses_since_halving: 0,
-        }
+        Reference { policy, entries: Vec::new(), now: 0, uses_since_halving: 0 }
     }
 
     pub fn contains(&self, key: u32) -> bool {
@@ -40,12 +35,7 @@ impl Reference {
     pub fn touch(&mut self, key: u32) {
         match self.entries.iter_mut().find(|e| e.key == key) {
             Some(entry) => (entry.used, entry.count) = (self.now, entry.count + 1),
-            None => self.entries.push(Entry {
-                key,
-                inserted: self.now,
-                used: self.now,
-                count: 1,
-            }),
+            None => self.entries.push(Entry { key, inserted: self.now, used: self.now, count: 1 }),
         }
         self.pass_time();
     }

@@ -35,20 +35,11 @@ pub(super) struct Frequency {
 
 impl Frequency {
     pub(super) fn new(pick: Pick) -> Self {
-        Frequency {
-            ranks: IdMap::new(),
-            sorted: BTreeMap::new(),
-            pick,
-            now: 0,
-            halved_at: None,
-        }
+        Frequency { ranks: IdMap::new(), sorted: BTreeMap::new(), pick, now: 0, halved_at: None }
     }
 
     pub(super) fn aging(pick: Pick) -> Self {
-        Frequency {
-            halved_at: Some(0),
-            ..Frequency::new(pick)
-        }
+        Frequency { halved_at: Some(0), ..Frequency::new(pick) }
     }
 
     fn place(&mut self, id: EntryId, count: u64) {

@@ -31,12 +31,8 @@ impl<T: Copy + Default> IdMap<T> {
         if self.pages.len() <= number {
             self.pages.resize_with(number + 1, || None);
         }
-        let page = self.pages[number].get_or_insert_with(|| {
-            Box::new(Page {
-                used: 0,
-                records: [T::default(); PAGE],
-            })
-        });
+        let page = self.pages[number]
+            .get_or_insert_with(|| Box::new(Page { used: 0, records: [T::default(); PAGE] }));
         page.used |= 1 << at;
         page.records[at] = record;
     }

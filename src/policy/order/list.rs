@@ -29,20 +29,11 @@ pub(super) struct List {
 
 impl List {
     pub(super) fn by_insert(evicts: End) -> Self {
-        List {
-            links: IdMap::new(),
-            oldest: NIL,
-            newest: NIL,
-            evicts,
-            moves_on_use: false,
-        }
+        List { links: IdMap::new(), oldest: NIL, newest: NIL, evicts, moves_on_use: false }
     }
 
     pub(super) fn by_use(evicts: End) -> Self {
-        List {
-            moves_on_use: true,
-            ..List::by_insert(evicts)
-        }
+        List { moves_on_use: true, ..List::by_insert(evicts) }
     }
 
     #[inline]

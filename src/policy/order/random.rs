@@ -18,12 +18,7 @@ pub(super) struct Random {
 
 impl Random {
     pub(super) fn new() -> Self {
-        Random {
-            ids: Vec::new(),
-            places: IdMap::new(),
-            seed: RandomState::default(),
-            draws: 0,
-        }
+        Random { ids: Vec::new(), places: IdMap::new(), seed: RandomState::default(), draws: 0 }
     }
 }
 

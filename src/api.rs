@@ -1,0 +1,445 @@
+//! The public calls that `Table` and `Cache` share, declared and documented once.
+
+/// `$new` is the constructor that the examples use.
+macro_rules! shared_api {
+    ($name:ident, $pinned:ident, $store:ty, $state:ty, $new:literal) => {
+        impl<K: Hash + Eq, V, S: BuildHasher> $name<K, V, S> {
+            /// A copy of the value of `key`. In a cache this is a use: it makes the entry recent.
+            ///
+            /// ```
+            #[doc = concat!("let map = gentab::", $new, ";")]
+            /// map.insert(String::from("one"), 1);
+            /// assert_eq!(map.get("one"), Some(1));
+            /// assert_eq!(map.get("two"), None);
+            /// ```
+            #[doc(alias = "lookup")]
+            #[inline]
+            pub fn get<Q: Hash + ?Sized>(&self, key: &Q) -> Option<V>
+            where
+                K: Lookup<Q>,
+                V: Clone,
+            {
+                self.read(key, V::clone)
+            }
+
+            /// What `f` makes of the value of `key`: [`get`](Self::get) without the copy.
+            #[doc(alias = "lookup_element")]
+            #[inline]
+            pub fn read<Q, R>(&self, key: &Q, f: impl FnOnce(&V) -> R) -> Option<R>
+            where
+                Q: Hash + ?Sized,
+                K: Lookup<Q>,
+            {
+                self.pin().get(key).map(f)
+            }
+
+            /// Pins the thread, for many reads that return references.
+            ///
+            /// Writers go on, but no table in the process frees anything until the pin is dropped.
+            /// Keep it for microseconds or milliseconds.
+            ///
+            /// ```
+            #[doc = concat!("let map = gentab::", $new, ";")]
+            /// map.insert(1, String::from("one"));
+            /// let pinned = map.pin();
+            /// let one = pinned.get(&1).unwrap();
+            /// map.remove(&1);
+            /// assert_eq!(one, "one");
+            /// ```
+            #[inline]
+            pub fn pin(&self) -> $pinned<'_, K, V, S> {
+                $pinned { store: self.store(), pin: self.store().engine().pin() }
+            }
+
+            /// Whether `key` is present. This is not a use.
+            #[doc(alias = "member")]
+            #[inline]
+            pub fn contains_key<Q: Hash + ?Sized>(&self, key: &Q) -> bool
+            where
+                K: Lookup<Q>,
+            {
+                self.pin().contains_key(key)
+            }
+
+            /// Sets the value of `key`, and returns whether the key was new. In a cache the entry
+            /// becomes recent, its lifetime starts anew, and another entry may be evicted.
+            #[inline]
+            pub fn insert(&self, key: K, value: V) -> bool {
+                self.store().insert(key, value, true)
+            }
+
+            /// Inserts only if `key` is absent, and returns whether it was. Of racing callers
+            /// exactly one wins.
+            #[inline]
+            pub fn insert_new(&self, key: K, value: V) -> bool {
+                self.store().insert(key, value, false)
+            }
+
+            /// Sets the value only if `key` is present, and returns whether it was. In a cache this
+            /// is not a use: the entry stays recent or stale, and keeps its deadline.
+            #[doc(alias = "update_element")]
+            pub fn replace(&self, key: K, value: V) -> bool {
+                self.store().replace(key, value)
+            }
+
+            /// Inserts, changes or removes `key` in one atomic step, as `f` decides from its value.
+            ///
+            /// `f` runs again if another write to the key comes first, so it must not itself write
+            /// that key every time. In a cache a changed entry counts as used, and keeps its
+            /// time-to-live deadline.
+            ///
+            /// ```
+            /// use gentab::{Change, Outcome};
+            ///
+            #[doc = concat!("let map = gentab::", $new, ";")]
+            /// let raise = |best: Option<&u32>| match best {
+            ///     Some(&best) if best >= 7 => Change::Keep,
+            ///     _ => Change::Put(7),
+            /// };
+            /// assert_eq!(map.compute("best", raise), Outcome::Inserted);
+            /// assert_eq!(map.compute("best", raise), Outcome::Unchanged);
+            /// ```
+            #[doc(alias = "select_replace")]
+            pub fn compute(
+                &self,
+                key: K,
+                f: impl FnMut(Option<&V>) -> $crate::Change<V>,
+            ) -> $crate::Outcome {
+                self.store().compute(key, f)
+            }
+
+            /// Adds `delta` to the counter of `key` in one atomic step, and returns the new value.
+            ///
+            /// Entries never change in place, so the key is cloned into a new one. In a cache this
+            /// is a use, and keeps the time-to-live deadline.
+            ///
+            /// ```
+            #[doc = concat!("let map = gentab::", $new, ";")]
+            /// map.insert("stock", 3_u8);
+            /// assert_eq!(map.update_counter("stock", -2), Ok(1));
+            /// assert_eq!(map.update_counter("stock", -2), Err(gentab::CounterError::Overflow));
+            /// ```
+            ///
+            /// # Errors
+            /// If the key is absent, the result does not fit `V`, or the value is no counter.
+            pub fn update_counter<Q>(&self, key: &Q, delta: i64) -> Result<V, $crate::CounterError>
+            where
+                Q: Hash + ?Sized,
+                K: Lookup<Q> + Clone,
+                V: $crate::Counter,
+            {
+                self.store().add_to(key, delta.into())
+            }
+
+            /// [`update_counter`](Self::update_counter) upwards.
+            ///
+            /// # Errors
+            /// As for `update_counter`.
+            pub fn increment<Q>(&self, key: &Q, by: u64) -> Result<V, $crate::CounterError>
+            where
+                Q: Hash + ?Sized,
+                K: Lookup<Q> + Clone,
+                V: $crate::Counter,
+            {
+                self.store().add_to(key, by.into())
+            }
+
+            /// [`update_counter`](Self::update_counter) downwards.
+            ///
+            /// # Errors
+            /// As for `update_counter`; an unsigned counter does not go below zero.
+            pub fn decrement<Q>(&self, key: &Q, by: u64) -> Result<V, $crate::CounterError>
+            where
+                Q: Hash + ?Sized,
+                K: Lookup<Q> + Clone,
+                V: $crate::Counter,
+            {
+                self.store().add_to(key, -i128::from(by))
+            }
+
+            /// [`update_counter`](Self::update_counter), with an absent key starting from `default`.
+            ///
+            /// ```
+            #[doc = concat!("let map = gentab::", $new, ";")]
+            /// assert_eq!(map.update_counter_or("visits", 1, 0_u64), Ok(1));
+            /// assert_eq!(map.update_counter_or("visits", 1, 0), Ok(2));
+            /// ```
+            ///
+            /// # Errors
+            /// If the result does not fit `V`, or the value is no counter.
+            pub fn update_counter_or(
+                &self,
+                key: K,
+                delta: i64,
+                default: V,
+            ) -> Result<V, $crate::CounterError>
+            where
+                V: $crate::Counter,
+            {
+                let mut sum = Err($crate::CounterError::NotFound);
+                self.compute(key, |old| {
+                    sum = old.unwrap_or(&default).plus(delta.into());
+                    sum.clone().map_or($crate::Change::Keep, $crate::Change::Put)
+                });
+                sum
+            }
+
+            /// Removes `key`, and returns whether it was present.
+            #[doc(alias = "delete")]
+            #[inline]
+            pub fn remove<Q: Hash + ?Sized>(&self, key: &Q) -> bool
+            where
+                K: Lookup<Q>,
+            {
+                self.remove_if(key, |_| true)
+            }
+
+            /// Removes `key`, and returns a copy of its value: readers may still hold the original.
+            pub fn take<Q: Hash + ?Sized>(&self, key: &Q) -> Option<V>
+            where
+                K: Lookup<Q>,
+                V: Clone,
+            {
+                self.store().remove_with(key, |value| Some(value.clone()))
+            }
+
+            /// Removes `key` if `condition` holds for its value, and returns whether it did. The
+            /// condition runs again if another write to the key comes first.
+            #[doc(alias = "delete_object")]
+            #[inline]
+            pub fn remove_if<Q>(&self, key: &Q, mut condition: impl FnMut(&V) -> bool) -> bool
+            where
+                Q: Hash + ?Sized,
+                K: Lookup<Q>,
+            {
+                self.store().remove_with(key, |value| condition(value).then_some(())).is_some()
+            }
+
+            /// Removes the entries that `keep` rejects. Only the value that was judged is removed:
+            /// one written meanwhile stays.
+            #[doc(alias = "select_delete")]
+            pub fn retain(&self, mut keep: impl FnMut(&K, &V) -> bool) {
+                self.store().remove_where(|_| true, |key, value| !keep(key, value));
+            }
+
+            /// Removes the keys that match `pattern` as a whole, and returns how many.
+            ///
+            /// `*` stands for any characters and `?` for one. There is no escape: to single out
+            /// those two characters, use [`retain`](Self::retain). Needs the `glob` feature.
+            ///
+            /// ```
+            #[doc = concat!("let map = gentab::", $new, ";")]
+            /// for key in ["user:1", "user:2", "order:1"] {
+            ///     map.insert(key, ());
+            /// }
+            /// assert_eq!(map.remove_matching("user:*"), 2);
+            /// ```
+            #[cfg(feature = "glob")]
+            #[doc(alias = "match_delete")]
+            pub fn remove_matching(&self, pattern: &str) -> usize
+            where
+                K: AsRef<str>,
+            {
+                let pattern = wildmatch::WildMatch::new(pattern);
+                self.store().remove_where(|key| pattern.matches(key.as_ref()), |_, _| true)
+            }
+
+            /// The key at which a walk starts.
+            ///
+            /// Walks go in an order of their own for each table. They meet every key that is present
+            /// throughout exactly once, whatever is written or resized meanwhile, hold no pin between
+            /// steps, and use no entry. `first` passes over emptied slots each time, so drain a table
+            /// with `next`, as here, rather than with `first` again and again.
+            ///
+            /// ```
+            #[doc = concat!("let map = gentab::", $new, ";")]
+            /// map.insert('a', 1);
+            /// map.insert('b', 2);
+            /// let (mut key, mut sum) = (map.first(), 0);
+            /// while let Some(current) = key {
+            ///     sum += map.take(&current).unwrap();
+            ///     key = map.next(&current);
+            /// }
+            /// assert_eq!(sum, 3);
+            /// ```
+            pub fn first(&self) -> Option<K>
+            where
+                K: Clone,
+            {
+                $crate::walk::step(self.store(), None::<&K>)
+            }
+
+            /// The key after `key`, which need not be present any more.
+            ///
+            /// Keys with one and the same 64-bit hash go in the order of their insertion. If `key` is
+            /// one of several such and has been removed, the walk meets the others again; if it has
+            /// been inserted anew, the walk passes over them.
+            pub fn next<Q: Hash + ?Sized>(&self, key: &Q) -> Option<K>
+            where
+                K: Lookup<Q> + Clone,
+            {
+                $crate::walk::step(self.store(), Some(key))
+            }
+
+            /// Copies of the keys and values, in the order and with the promises of
+            /// [`first`](Self::first).
+            #[doc(alias("foldl", "tab2list"))]
+            pub fn iter(&self) -> $crate::Iter<'_, K, V, S>
+            where
+                K: Clone,
+                V: Clone,
+            {
+                $crate::Iter::new($crate::walk::Source::$name(self))
+            }
+
+            /// Copies of the keys, as from [`iter`](Self::iter).
+            pub fn keys(&self) -> $crate::Keys<'_, K, V, S>
+            where
+                K: Clone,
+            {
+                $crate::Keys::new($crate::walk::Source::$name(self))
+            }
+
+            /// The first page of a walk: up to `limit` results of `f`, and where to go on if entries
+            /// are left.
+            ///
+            /// If a page ends among keys with one and the same 64-bit hash, removing some of those
+            /// makes the next page pass over as many others.
+            ///
+            /// ```
+            #[doc = concat!("let map = gentab::", $new, ";")]
+            /// for n in 0..10 {
+            ///     map.insert(n, n * n);
+            /// }
+            /// let odd = |key: &i32, value: &i32| (key % 2 == 1).then_some(*value);
+            /// let (mut squares, mut rest) = map.select(2, odd);
+            /// while let Some(continuation) = rest {
+            ///     let (page, next) = map.select_from(continuation, 2, odd);
+            ///     squares.extend(page);
+            ///     rest = next;
+            /// }
+            /// squares.sort();
+            /// assert_eq!(squares, [1, 9, 25, 49, 81]);
+            /// ```
+            pub fn select<R>(
+                &self,
+                limit: usize,
+                f: impl FnMut(&K, &V) -> Option<R>,
+            ) -> (Vec<R>, Option<$crate::Continuation>) {
+                self.select_from($crate::Continuation::START, limit, f)
+            }
+
+            /// The next page of a [`select`](Self::select).
+            pub fn select_from<R>(
+                &self,
+                continuation: $crate::Continuation,
+                limit: usize,
+                f: impl FnMut(&K, &V) -> Option<R>,
+            ) -> (Vec<R>, Option<$crate::Continuation>) {
+                $crate::walk::select(self.store(), continuation, limit, f)
+            }
+
+            /// The number of entries. It is exact at rest, and may be off by one for each write in
+            /// flight. A cache counts expired entries until they are purged.
+            #[doc(alias("info", "size"))]
+            pub fn len(&self) -> usize {
+                self.store().engine().pin().view().count_now()
+            }
+
+            /// Whether [`len`](Self::len) is zero.
+            pub fn is_empty(&self) -> bool {
+                self.len() == 0
+            }
+
+            /// Removes every entry in one atomic step.
+            #[doc(alias = "delete_all_objects")]
+            pub fn clear(&self) {
+                self.store().clear();
+            }
+
+            /// Drops the removed keys and values that no reader can still see, whichever thread
+            /// removed them, and returns spare memory to the allocator.
+            ///
+            /// Writes do this in batches, so it is needed only when a destructor must run now, or when
+            /// writing has stopped. A thread that stays pinned, on any table, holds back what was
+            /// removed since it pinned; this call does not wait for it.
+            pub fn reclaim(&self) {
+                Store::reclaim(self.store());
+            }
+        }
+
+        #[doc = concat!("A pinned [`", stringify!($name), "`], from [`", stringify!($name), "::pin`].")]
+        ///
+        /// It sees every write, and each reference that it returns stays valid as long as it lives.
+        /// It cannot be sent to another thread, so a future that holds it across an `.await` is not
+        /// `Send`.
+        #[must_use = "a pin does nothing unless it is read through"]
+        pub struct $pinned<'a, K, V, S = $crate::DefaultState> {
+            store: &'a $store,
+            pin: $crate::engine::Pinned<'a, K, V, S, $state>,
+        }
+
+        impl<K: Hash + Eq, V, S: BuildHasher> $pinned<'_, K, V, S> {
+            /// The value of `key`. In a cache this is a use.
+            #[inline]
+            pub fn get<Q: Hash + ?Sized>(&self, key: &Q) -> Option<&V>
+            where
+                K: Lookup<Q>,
+            {
+                Store::get(self.store, self.pin.view(), key).map(|entry| entry.value())
+            }
+
+            /// Whether `key` is present. This is not a use.
+            #[inline]
+            pub fn contains_key<Q: Hash + ?Sized>(&self, key: &Q) -> bool
+            where
+                K: Lookup<Q>,
+            {
+                self.store.peek(self.pin.view(), self.store.engine().hash(key), key).is_some()
+            }
+        }
+
+        impl<K, V, S> fmt::Debug for $pinned<'_, K, V, S> {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.debug_struct(stringify!($pinned)).finish_non_exhaustive()
+            }
+        }
+
+        impl<K: Hash + Eq + fmt::Debug, V: fmt::Debug, S: BuildHasher> fmt::Debug for $name<K, V, S> {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                let mut map = f.debug_map();
+                self.store().for_each(|entry| {
+                    map.entry(entry.key(), entry.value());
+                });
+                map.finish()
+            }
+        }
+
+        impl<K: Hash + Eq, V, S: BuildHasher> Extend<(K, V)> for &$name<K, V, S> {
+            fn extend<I: IntoIterator<Item = (K, V)>>(&mut self, pairs: I) {
+                for (key, value) in pairs {
+                    self.insert(key, value);
+                }
+            }
+        }
+
+        impl<K: Hash + Eq, V, S: BuildHasher> Extend<(K, V)> for $name<K, V, S> {
+            fn extend<I: IntoIterator<Item = (K, V)>>(&mut self, pairs: I) {
+                (&*self).extend(pairs);
+            }
+        }
+
+        impl<'a, K: Hash + Eq + Clone, V: Clone, S: BuildHasher> IntoIterator for &'a $name<K, V, S> {
+            type Item = (K, V);
+            type IntoIter = $crate::Iter<'a, K, V, S>;
+
+            fn into_iter(self) -> Self::IntoIter {
+                self.iter()
+            }
+        }
+
+        // A panic leaves every entry whole and the counts right.
+        impl<K: RefUnwindSafe, V: RefUnwindSafe, S: RefUnwindSafe> RefUnwindSafe for $name<K, V, S> {}
+        impl<K: UnwindSafe, V: UnwindSafe, S: UnwindSafe> UnwindSafe for $name<K, V, S> {}
+    };
+}

@@ -1,0 +1,197 @@
+//! Reading through the cache: one load for each key at a time.
+
+use std::convert::Infallible;
+use std::future::poll_fn;
+use std::hash::{BuildHasher, Hash};
+use std::pin::pin;
+
+use super::Cache;
+use super::core::Core;
+use super::expiry::Expiry;
+use super::flight::{Flights, Loader, Role};
+use super::stats::Count;
+use crate::store::Store;
+
+impl<K: Hash + Eq, V: Clone, S: BuildHasher> Core<K, V, S> {
+    /// Starts or joins a load of a key that was missed. `Err` is a value that has arrived meanwhile.
+    fn board(&self, key: K) -> Result<Role<'_, K, V>, V> {
+        let (pin, hash) = (self.engine.pin(), self.engine.hash(&key));
+        let contents = pin.view().state().identity.get_or_init(Default::default);
+        let role = self.flights.get_or_init(Flights::default).board(hash, key, contents);
+        if let Role::Load(loader) = &role {
+            // The last flight may have stored its result and ended since our miss.
+            let found = loader.with_key(|key| pin.view().find(hash, |entry| entry.key() == key));
+            let copy = || found.filter(|&entry| self.is_live(entry)).map(|e| e.value().clone());
+            if let Some(value) = loader.run(copy) {
+                return Err(value);
+            }
+            self.count(Count::Load);
+        }
+        Ok(role)
+    }
+
+    /// Shares a loaded value with the waiters, and stores it unless a write has overtaken it.
+    fn land(&self, loader: Loader<'_, K, V>, value: V, expiry: Expiry) -> V {
+        let copy = value.clone();
+        let pin = self.engine.pin();
+        let view = pin.view();
+        // Until the flight ends, a listener or a weigher that loads this key would wait for itself.
+        loader.run(|| {
+            self.purge_in_passing(view, loader.hash());
+            let pair = (loader.begin_storing(), value);
+            loader.share(&copy);
+            if view.state().identity.get().is_some_and(|contents| loader.started_on(contents)) {
+                let fresh = self.prepare_with(view, pair, self.lifetime_from_now(expiry));
+                // If the key has an entry, a write has overtaken us.
+                drop(self.add_if(
+                    view,
+                    loader.hash(),
+                    fresh,
+                    || loader.is_wanted(),
+                    || loader.end(),
+                ));
+            }
+        });
+        // Before the pin, whose end may run destructors that call the cache.
+        drop(loader);
+        copy
+    }
+
+    #[cold]
+    fn load<E>(&self, mut key: K, load: impl FnOnce() -> Result<(V, Expiry), E>) -> Result<V, E> {
+        loop {
+            match self.board(key) {
+                Err(value) => return Ok(value),
+                Ok(Role::Load(loader)) => {
+                    let (value, expiry) = loader.run(load)?;
+                    return Ok(self.land(loader, value, expiry));
+                }
+                Ok(Role::Wait(waiter, back)) => {
+                    waiter.wait();
+                    if let Some(value) = waiter.result() {
+                        return Ok(value);
+                    }
+                    key = back;
+                }
+            }
+        }
+    }
+}
+
+impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
+    /// The value of `key`, which `load` makes if it is missing. A hit is as lock-free as `get`.
+    ///
+    /// One load of a key runs at a time, under no lock and no pin. Other callers for that key **wait**
+    /// and share its result; if it fails or panics, one of them runs its own loader. If the key is
+    /// written or removed, or the cache cleared, while a load runs, its result is returned but not
+    /// stored, and callers that come after that write load anew.
+    ///
+    /// ```
+    /// let cache = gentab::Cache::new(100);
+    /// assert_eq!(cache.get_or_insert_with(12, || 144), 144);
+    /// assert_eq!(cache.get_or_insert_with(12, || unreachable!()), 144);
+    /// ```
+    ///
+    /// # Panics
+    /// A loader may load other keys, but panics if it loads its own. Loaders on different threads that
+    /// load each other's keys wait for ever, as with locks.
+    #[doc(alias = "get_with")]
+    #[inline]
+    pub fn get_or_insert_with(&self, key: K, load: impl FnOnce() -> V) -> V {
+        let Ok(value) = self.try_get_or_insert_with(key, || Ok::<_, Infallible>(load()));
+        value
+    }
+
+    /// [`get_or_insert_with`](Self::get_or_insert_with) for a loader that may fail.
+    ///
+    /// # Errors
+    /// The error of this call's own loader. It is neither stored nor shared.
+    #[inline]
+    pub fn try_get_or_insert_with<E>(
+        &self,
+        key: K,
+        load: impl FnOnce() -> Result<V, E>,
+    ) -> Result<V, E> {
+        self.try_get_or_insert_with_expiry(key, || Ok((load()?, self.core.expiry)))
+    }
+
+    /// [`try_get_or_insert_with`](Self::try_get_or_insert_with) for a loader that also sets the entry's
+    /// lifetime, which counts from the end of the load.
+    ///
+    /// # Errors
+    /// The error of this call's own loader.
+    #[inline]
+    pub fn try_get_or_insert_with_expiry<E>(
+        &self,
+        key: K,
+        load: impl FnOnce() -> Result<(V, Expiry), E>,
+    ) -> Result<V, E> {
+        match self.get(&key) {
+            Some(value) => Ok(value),
+            None => self.core.load(key, load),
+        }
+    }
+
+    /// [`get_or_insert_with`](Self::get_or_insert_with) for async code, on any runtime.
+    ///
+    /// `load` is polled only if this call is the one to load. If this future is dropped meanwhile, a
+    /// waiter takes over. Blocking and async callers share their loads, so do not block for a key on
+    /// the thread that has to poll its loader.
+    ///
+    /// ```
+    /// # tokio::runtime::Runtime::new().unwrap().block_on(async {
+    /// let cache = gentab::Cache::new(100);
+    /// assert_eq!(cache.get_or_insert_with_async(12, async { 144 }).await, 144);
+    /// # });
+    /// ```
+    pub async fn get_or_insert_with_async(&self, key: K, load: impl Future<Output = V>) -> V {
+        let load = async { Ok::<_, Infallible>(load.await) };
+        let Ok(value) = self.try_get_or_insert_with_async(key, load).await;
+        value
+    }
+
+    /// [`try_get_or_insert_with`](Self::try_get_or_insert_with) for async code.
+    ///
+    /// # Errors
+    /// The error of this call's own loader.
+    pub async fn try_get_or_insert_with_async<E>(
+        &self,
+        key: K,
+        load: impl Future<Output = Result<V, E>>,
+    ) -> Result<V, E> {
+        let load = async { Ok((load.await?, self.core.expiry)) };
+        self.try_get_or_insert_with_expiry_async(key, load).await
+    }
+
+    /// [`try_get_or_insert_with_expiry`](Self::try_get_or_insert_with_expiry) for async code.
+    ///
+    /// # Errors
+    /// The error of this call's own loader.
+    pub async fn try_get_or_insert_with_expiry_async<E>(
+        &self,
+        mut key: K,
+        load: impl Future<Output = Result<(V, Expiry), E>>,
+    ) -> Result<V, E> {
+        if let Some(value) = self.get(&key) {
+            return Ok(value);
+        }
+        loop {
+            match self.core.board(key) {
+                Err(value) => return Ok(value),
+                Ok(Role::Load(loader)) => {
+                    let mut load = pin!(load);
+                    let (value, expiry) =
+                        poll_fn(|cx| loader.run(|| load.as_mut().poll(cx))).await?;
+                    return Ok(self.core.land(loader, value, expiry));
+                }
+                Ok(Role::Wait(waiter, back)) => {
+                    poll_fn(|context| waiter.poll(context)).await;
+                    if let Some(value) = waiter.result() {
+                        return Ok(value);
+                    }
+                    key = back;
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,89 @@
+//! What a cache can tell about itself.
+
+use crossbeam_utils::CachePadded;
+
+use crate::engine::Shelf;
+use crate::sync::{AtomicU64, Relaxed, seat};
+
+/// The two sets of a cache, from [`Cache::info`](crate::Cache::info).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Info {
+    /// How many times the sets have been flipped.
+    pub generation: u64,
+    /// Entries that were used in this generation.
+    pub recent: usize,
+    /// Entries that were not, from which victims are taken.
+    pub stale: usize,
+}
+
+/// Counts since a cache was built, from [`Cache::stats`](crate::Cache::stats).
+///
+/// Hits and misses are those of `get`, `read` and the loading calls.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Stats {
+    /// Reads that found a recent entry.
+    pub recent_hits: u64,
+    /// Reads that found a stale entry.
+    pub stale_hits: u64,
+    /// Reads that found nothing, or an expired entry.
+    pub misses: u64,
+    /// Values stored, under a new key or over an old value.
+    pub inserts: u64,
+    /// Entries evicted.
+    pub evictions: u64,
+    /// Entries removed because they had expired.
+    pub expirations: u64,
+    /// Steps of the generation counter.
+    pub flips: u64,
+    /// Loaders started, whether or not they succeeded.
+    pub loads: u64,
+}
+
+impl Stats {
+    /// Recent and stale hits together.
+    pub fn hits(&self) -> u64 {
+        self.recent_hits + self.stale_hits
+    }
+
+    /// The share of reads that hit, from 0 to 1; zero before the first read.
+    pub fn hit_ratio(&self) -> f64 {
+        self.hits() as f64 / (self.hits() + self.misses).max(1) as f64
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Count {
+    RecentHit,
+    StaleHit,
+    Miss,
+    Insert,
+    Eviction,
+    Expiration,
+    Load,
+}
+
+/// Counters of its own for each thread, so that counting shares no memory.
+#[derive(Default)]
+pub(super) struct Tally(Shelf<CachePadded<[AtomicU64; Count::Load as usize + 1]>>);
+
+impl Tally {
+    pub(super) fn add(&self, count: Count) {
+        self.0.get(seat())[count as usize].fetch_add(1, Relaxed);
+    }
+
+    pub(super) fn sum(&self, flips: u64) -> Stats {
+        let sum = |count| self.0.iter().map(|counts| counts[count as usize].load(Relaxed)).sum();
+        Stats {
+            recent_hits: sum(Count::RecentHit),
+            stale_hits: sum(Count::StaleHit),
+            misses: sum(Count::Miss),
+            inserts: sum(Count::Insert),
+            evictions: sum(Count::Eviction),
+            expirations: sum(Count::Expiration),
+            flips,
+            loads: sum(Count::Load),
+        }
+    }
+}

@@ -1,0 +1,224 @@
+//! Finding the expired entries without looking at the others.
+//!
+//! The hash space is cut into ranges of a few entries, and a tree holds the earliest deadline of each
+//! range and of each group of ranges. A deadline in the tree may be too early, never too late, so a
+//! removal or a later deadline needs no update, and no record is kept for each entry. To purge a
+//! range is to look at its entries, and to file the earliest deadline among those that stay.
+//!
+//! All accesses are `SeqCst`: a writer stores its entry and then reads the tree, while a purger
+//! resets the tree and then reads the entries, and one of them must see the other.
+
+use std::hash::{BuildHasher, Hash};
+use std::sync::Arc;
+
+use super::core::{Core, Entry, View};
+use super::expiry::{Lifetime, NEVER};
+use crate::engine::Swap;
+use crate::store::{Store, Usage};
+use crate::sync::{AtomicU64, SeqCst, fence};
+
+/// A node has `1 << FAN` children, which is a cache line.
+const FAN: u32 = 3;
+/// A new tree has a range for about `1 << SPAN` entries.
+const SPAN: u32 = if cfg!(gentab_tiny) { 0 } else { 3 };
+
+struct Tree {
+    /// The ranges first, the root last.
+    levels: Vec<Box<[AtomicU64]>>,
+    /// There are `1 << bits` ranges.
+    bits: u32,
+}
+
+impl Tree {
+    fn bits_for(entries: usize) -> u32 {
+        entries.max(1).ilog2().saturating_sub(SPAN)
+    }
+
+    fn new(bits: u32) -> Arc<Self> {
+        let level = |height| {
+            (0..1usize << bits.saturating_sub(height * FAN)).map(|_| AtomicU64::new(NEVER))
+        };
+        let levels = (0..=bits.div_ceil(FAN)).map(|height| level(height).collect()).collect();
+        Arc::new(Self { levels, bits })
+    }
+
+    fn range_of(&self, hash: u64) -> usize {
+        hash.checked_shr(64 - self.bits).unwrap_or(0) as usize
+    }
+
+    fn earliest(&self) -> u64 {
+        self.levels[self.levels.len() - 1][0].load(SeqCst)
+    }
+
+    fn file(&self, mut index: usize, deadline: u64) {
+        // Every level, since whoever lowered one below may not have got to the top yet.
+        for level in &self.levels {
+            if level[index].load(SeqCst) > deadline {
+                level[index].fetch_min(deadline, SeqCst);
+            }
+            index >>= FAN;
+        }
+    }
+
+    fn children(&self, height: usize, index: usize) -> &[AtomicU64] {
+        let below = &self.levels[height - 1][index << FAN..];
+        &below[..below.len().min(1 << FAN)]
+    }
+
+    /// Raises the nodes from this one up to the earliest deadline below each.
+    fn repair(&self, height: usize, mut index: usize) {
+        for height in height..self.levels.len() {
+            let children = self.children(height, index);
+            let earliest = || children.iter().fold(NEVER, |min, child| min.min(child.load(SeqCst)));
+            let node = &self.levels[height][index];
+            let raised = earliest();
+            if node.load(SeqCst) != raised {
+                node.swap(raised, SeqCst);
+                // That may have undone a racing `file`.
+                node.fetch_min(earliest(), SeqCst);
+            }
+            index >>= FAN;
+        }
+    }
+
+    /// Resets a range with a deadline up to `now`, and returns it. `salt` spreads callers out.
+    fn take_due(&self, now: u64, salt: u64) -> Option<usize> {
+        'search: while self.earliest() <= now {
+            let mut index = 0;
+            for height in (1..self.levels.len()).rev() {
+                let children = self.children(height, index);
+                let start = (salt >> (height as u32 * FAN)) as usize;
+                let mut order =
+                    (0..children.len()).map(|step| start.wrapping_add(step) % children.len());
+                let Some(child) = order.find(|&child| children[child].load(SeqCst) <= now) else {
+                    self.repair(height, index);
+                    continue 'search;
+                };
+                index = index << FAN | child;
+            }
+            self.levels[0][index].swap(NEVER, SeqCst);
+            fence(SeqCst);
+            return Some(index);
+        }
+        None
+    }
+}
+
+struct Trees {
+    current: Arc<Tree>,
+    /// A tree of a size that no longer suits. Its ranges are refiled one by one.
+    outgoing: Option<Arc<Tree>>,
+}
+
+/// Empty until an entry has a deadline.
+#[derive(Default)]
+pub(super) struct Timers(Swap<Trees>);
+
+/// A range that is out of its tree. If a clock or a `Hash` panics meanwhile, it goes back as due.
+struct Taken<'a>(&'a Tree, usize);
+
+impl Drop for Taken<'_> {
+    fn drop(&mut self) {
+        self.0.file(self.1, 0);
+    }
+}
+
+impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
+    /// Sees to it that a purge finds `entry` once it is due.
+    #[inline]
+    pub(super) fn schedule(&self, entry: Entry<'_, K, V, S>) {
+        if let Some(lifetime) = Lifetime::of(entry) {
+            Self::file(entry.view(), entry.hash(), lifetime.deadline);
+        }
+    }
+
+    fn file(view: View<'_, K, V, S>, hash: u64, deadline: u64) {
+        let timers = &view.state().timers.0;
+        loop {
+            let Some(trees) = timers.get(view) else {
+                let current = Tree::new(Tree::bits_for(view.count_now()));
+                timers.replace(view, None, Some(Trees { current, outgoing: None }));
+                continue;
+            };
+            trees.current.file(trees.current.range_of(hash), deadline);
+            // An outgoing tree may have been emptied and dropped already.
+            if timers.get(view).is_some_and(|now| Arc::ptr_eq(&now.current, &trees.current)) {
+                return;
+            }
+        }
+    }
+
+    /// Purges one range of `tree` whose deadline is up to `now`, if there is one.
+    fn purge_range(&self, view: View<'_, K, V, S>, tree: &Tree, now: u64, salt: u64) -> bool {
+        let Some(range) = tree.take_due(now, salt) else { return false };
+        let taken = Taken(tree, range);
+        let mut from = Some((range as u64).checked_shl(64 - tree.bits).unwrap_or(0));
+        // The scan ends with a line, so it may go a little beyond the range. That does no harm.
+        while let Some(hash) = from.filter(|&hash| tree.range_of(hash) == range) {
+            from = view.scan(hash, 1, |entry| {
+                if entry.is_wide() && !self.expire_if_due(entry, Usage::Untouched) {
+                    self.schedule(entry);
+                }
+            });
+        }
+        std::mem::forget(taken);
+        tree.repair(1, range >> FAN);
+        true
+    }
+
+    /// Takes one step towards a tree that suits the number of entries, if one is needed.
+    fn resize_step(&self, view: View<'_, K, V, S>, trees: &Trees, salt: u64) -> bool {
+        let bits = Tree::bits_for(view.count_now());
+        let current = Arc::clone;
+        let next = match &trees.outgoing {
+            Some(outgoing) if self.purge_range(view, outgoing, NEVER - 1, salt) => return true,
+            Some(_) => Trees { current: current(&trees.current), outgoing: None },
+            None if bits.abs_diff(trees.current.bits) < 2 => return false,
+            None => Trees { current: Tree::new(bits), outgoing: Some(current(&trees.current)) },
+        };
+        view.state().timers.0.replace(view, Some(trees), Some(next));
+        fence(SeqCst);
+        true
+    }
+
+    /// A little upkeep before a key is added, so that expired entries go before live ones do.
+    #[inline]
+    pub(super) fn purge_in_passing(&self, view: View<'_, K, V, S>, hash: u64) {
+        if let Some(trees) = view.state().timers.0.get(view) {
+            self.upkeep(view, trees, hash);
+        }
+    }
+
+    #[inline(never)]
+    fn upkeep(&self, view: View<'_, K, V, S>, trees: &Trees, hash: u64) {
+        self.resize_step(view, trees, hash);
+        if trees.current.earliest() != NEVER {
+            self.purge_range(view, &trees.current, self.now(), hash);
+        }
+    }
+
+    /// Repeats `step` while it has work, with a pin for each time.
+    fn repeat(&self, step: impl Fn(View<'_, K, V, S>, &Trees) -> bool) {
+        loop {
+            let pin = self.engine.pin();
+            let view = pin.view();
+            if !view.state().timers.0.get(view).is_some_and(|trees| step(view, trees)) {
+                return;
+            }
+        }
+    }
+
+    pub(super) fn resize_timers(&self) {
+        self.repeat(|view, trees| self.resize_step(view, trees, 0));
+    }
+
+    pub(super) fn maintain(&self) {
+        // Read once, so that a stream of short lives cannot keep us here.
+        let now = std::cell::LazyCell::new(|| self.now());
+        self.repeat(|view, trees| {
+            let mut trees = trees.outgoing.iter().chain([&trees.current]);
+            trees.any(|tree| self.purge_range(view, tree, *now, 0))
+        });
+        self.engine().reclaim(false);
+    }
+}

@@ -1,0 +1,18 @@
+//! The synchronisation types of the safe layers, which a model checker replaces with its own.
+
+pub(crate) use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+#[cfg(not(gentab_shim))]
+pub(crate) use std::{
+    sync::{Condvar, Mutex, MutexGuard, RwLock},
+    thread,
+};
+
+#[cfg(gentab_shim)]
+pub(crate) use shim::{Condvar, Mutex, MutexGuard, RwLock, thread};
+
+pub(crate) use crate::engine::sync::{AtomicI64, AtomicU64, AtomicUsize, fence, seat};
+
+/// Locks `mutex` whether or not it is poisoned: no panic leaves the data behind ours half changed.
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}

@@ -1,0 +1,63 @@
+//! Poor hashers give right answers, and patterned keys cause no extra work. Work is counted in key
+//! comparisons, which grow as soon as hashes cluster.
+
+use std::cell::Cell;
+use std::hash::{Hash, Hasher};
+
+use gentab::{Cache, Table};
+
+use crate::support::{CONSTANT, IDENTITY};
+
+thread_local!(static COMPARISONS: Cell<u64> = const { Cell::new(0) });
+
+#[derive(Clone)]
+struct Key(u64);
+
+impl Hash for Key {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        state.write_u64(self.0);
+    }
+}
+
+impl PartialEq for Key {
+    fn eq(&self, other: &Self) -> bool {
+        COMPARISONS.set(COMPARISONS.get() + 1);
+        self.0 == other.0
+    }
+}
+
+impl Eq for Key {}
+
+#[test]
+fn a_constant_hasher_gives_right_answers() {
+    let table = Table::with_hasher(CONSTANT);
+    (0..2000_u64).for_each(|key| assert!(table.insert(key, key)));
+    (0..2000).step_by(2).for_each(|key| assert!(table.remove(&key)));
+    assert!((0..2000).all(|key| table.get(&key) == (key % 2 == 1).then_some(key)));
+    let cache = Cache::with_hasher(50, CONSTANT);
+    (0..5000_u64).for_each(|key| assert!(cache.insert(key, key)));
+    assert_eq!((cache.iter().count(), cache.get(&4999)), (50, Some(4999)));
+}
+
+#[test]
+fn an_identity_hasher_spreads_patterned_keys() {
+    const KEYS: u64 = 50_000;
+    for stride in [1, 1000, 1 << 12, 1 << 32] {
+        let table = Table::with_hasher(IDENTITY);
+        COMPARISONS.set(0);
+        (0..KEYS).for_each(|n| assert!(table.insert(Key(n * stride), n)));
+        assert!((0..KEYS).all(|n| table.get(&Key(n * stride)) == Some(n)));
+        assert!(COMPARISONS.get() < 2 * KEYS, "stride {stride}: {}", COMPARISONS.get());
+    }
+}
+
+#[test]
+fn filling_one_table_by_walking_another_is_linear() {
+    const KEYS: u64 = 100_000;
+    let (source, target) = (Table::with_hasher(IDENTITY), Table::with_hasher(IDENTITY));
+    (&source).extend((0..KEYS).map(|n| (Key(n), ())));
+    COMPARISONS.set(0);
+    (&target).extend(&source);
+    assert_eq!(target.len() as u64, KEYS);
+    assert!(COMPARISONS.get() < KEYS / 2, "{}", COMPARISONS.get());
+}

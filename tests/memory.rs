@@ -1,0 +1,140 @@
+//! Memory follows the contents, and the table owns its garbage.
+//!
+//! The allocator counts bytes for the whole process, and a pin holds back every table, so the tests
+//! take turns.
+
+use std::alloc::System;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Barrier, Mutex, MutexGuard, PoisonError};
+use std::thread;
+
+use gentab::{Cache, Table};
+
+#[global_allocator]
+static HEAP: cap::Cap<System> = cap::Cap::new(System, usize::MAX);
+
+fn turn() -> MutexGuard<'static, ()> {
+    static TURN: Mutex<()> = Mutex::new(());
+    TURN.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Bytes allocated since this call, by whoever.
+fn meter() -> impl Fn() -> usize {
+    Table::<u8, u8>::new().reclaim();
+    let start = HEAP.allocated();
+    move || HEAP.allocated().saturating_sub(start)
+}
+
+#[test]
+fn an_empty_cache_is_under_two_kib_whatever_its_capacity() {
+    let _turn = turn();
+    let used = meter();
+    let caches: Vec<Cache<u64, u64>> = (0..10_000).map(|_| Cache::new(usize::MAX / 2)).collect();
+    assert!(caches.iter().all(|cache| cache.get(&1).is_none()));
+    assert!(used() / caches.len() < 2048, "{} bytes each", used() / caches.len());
+    caches.iter().for_each(|mut cache| cache.extend((0..10).map(|key| (key, key))));
+    assert!(used() / caches.len() < 4096, "{} bytes each", used() / caches.len());
+}
+
+#[test]
+fn memory_shrinks_after_mass_removal() {
+    let _turn = turn();
+    let used = meter();
+    let table: Table<u64, u64> = (0..200_000).map(|key| (key, key)).collect();
+    let full = used();
+    (0..200_000).filter(|key| key % 1000 != 0).for_each(|key| assert!(table.remove(&key)));
+    assert!(used() < full / 4, "{} of {full} bytes without `reclaim`", used());
+    table.reclaim();
+    assert!(used() < full / 25, "{} of {full} bytes", used());
+    table.clear();
+    table.reclaim();
+    assert!(used() < full / 100, "{} of {full} bytes", used());
+}
+
+#[test]
+fn places_between_lasting_entries_are_used_again() {
+    let _turn = turn();
+    let used = meter();
+    let table = Table::new();
+    for round in 0..40_u64 {
+        let keys = round * 10_000..(round + 1) * 10_000;
+        keys.clone().for_each(|key| assert!(table.insert(key, key)));
+        keys.filter(|key| key % 20 != 0).for_each(|key| assert!(table.remove(&key)));
+    }
+    assert!(used() < 30_000 * 64, "{} bytes", used());
+}
+
+#[test]
+fn overwrites_from_many_threads_level_off() {
+    const WRITES: usize = 8 * 40_000;
+    let _turn = turn();
+    let (used, peak, cache) = (meter(), AtomicUsize::new(0), Cache::new(64));
+    thread::scope(|scope| {
+        for _ in 0..8 {
+            scope.spawn(|| {
+                for n in 0..WRITES / 8 {
+                    cache.insert(n % 64, Vec::<u8>::with_capacity(4096));
+                    peak.fetch_max(used(), Relaxed);
+                }
+            });
+        }
+    });
+    assert!(peak.load(Relaxed) < WRITES * 4096 / 4, "{peak:?} bytes at the peak");
+    // What those threads left behind is freed by the writes of another.
+    (0..5000).for_each(|n| _ = cache.insert(n % 64, Vec::with_capacity(4096)));
+    assert!(used() < 1000 * 4096, "{} bytes", used());
+}
+
+#[test]
+fn reclaim_drops_what_an_idle_thread_removed() {
+    let _turn = turn();
+    let (table, value, step) = (Table::new(), Arc::new(()), Barrier::new(2));
+    table.insert(1, Arc::clone(&value));
+    let owners = thread::scope(|scope| {
+        scope.spawn(|| {
+            table.remove(&1);
+            step.wait();
+            step.wait();
+        });
+        step.wait();
+        table.reclaim();
+        let owners = Arc::strong_count(&value);
+        step.wait();
+        owners
+    });
+    assert_eq!(owners, 1);
+}
+
+#[test]
+fn a_reference_outlives_another_table_and_its_own_removal() {
+    let _turn = turn();
+    let (kept, dropped, value) = (Table::new(), Table::new(), Arc::new(7));
+    kept.insert(1, Arc::clone(&value));
+    let pinned = kept.pin();
+    let reference = pinned.get(&1).unwrap();
+    (0..1000).for_each(|key| _ = dropped.insert(key % 10, Arc::clone(&value)));
+    dropped.clear();
+    drop(dropped);
+    kept.remove(&1);
+    kept.reclaim();
+    assert_eq!((**reference, Arc::strong_count(&value)), (7, 2));
+    drop(pinned);
+    kept.reclaim();
+    assert_eq!(Arc::strong_count(&value), 1);
+}
+
+#[test]
+fn drop_frees_everything_at_any_stage_of_a_resize() {
+    let _turn = turn();
+    let (used, value) = (meter(), Arc::new(()));
+    for len in (760..790).chain([0, 1, 5000]) {
+        for left in (185..195).chain([len]) {
+            let table: Table<_, _> = (0..len).map(|key| (key, Arc::clone(&value))).collect();
+            (left..len).for_each(|key| assert!(table.remove(&key)));
+            drop(table);
+            assert_eq!(Arc::strong_count(&value), 1);
+        }
+    }
+    // The epoch collector keeps a few bags of its own.
+    assert!(used() < 512 * 1024, "{} bytes", used());
+}
