@@ -129,9 +129,12 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     /// The lifetime of an entry that takes the place of `old`.
     #[inline]
     pub(super) fn inherited(&self, old: Entry<'_, K, V, S>, usage: Usage) -> Option<Lifetime> {
-        let lifetime = Lifetime::of(old)?;
-        let renewed = usage == Usage::Used && lifetime.idle != NEVER && lifetime.deadline != 0;
-        Some(if renewed { lifetime.used_at(self.now()) } else { lifetime })
+        if usage == Usage::Used && Lifetime::of(old)?.idle != NEVER {
+            // The use goes to `old` first, so that readers agree on whether it came in time. If it
+            // did not, `old` is gone, and the write starts over.
+            self.expire_if_due(old, usage);
+        }
+        Lifetime::of(old)
     }
 
     /// Whether `entry` has expired. If not, a use puts off its idle deadline.
@@ -161,11 +164,24 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
 
     /// Removes `entry` if it has expired, and tells whether it had.
     pub(super) fn expire_if_due(&self, entry: Entry<'_, K, V, S>, usage: Usage) -> bool {
-        let expired = self.has_expired(entry, usage);
-        if expired {
-            self.remove(entry, Cause::Expired);
+        !self.unexpired(entry, usage).is_some_and(|live| live.is(&entry))
+    }
+
+    /// `entry` unless it has expired. If it was overwritten before the clock was read, its key may
+    /// never have been absent, so the answer is then its heir.
+    #[inline]
+    pub(super) fn unexpired<'g>(
+        &self,
+        mut entry: Entry<'g, K, V, S>,
+        usage: Usage,
+    ) -> Option<Entry<'g, K, V, S>> {
+        while self.has_expired(entry, usage) {
+            if self.remove(entry, Cause::Expired) {
+                return None;
+            }
+            entry = entry.view().find(entry.hash(), |heir| heir.key() == entry.key())?;
         }
-        expired
+        Some(entry)
     }
 
     /// `insert`, with this lifetime in place of the default.
@@ -242,7 +258,9 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// can still see.
     ///
     /// Reads remove the expired entries that they meet, and inserts purge a few in passing, so only
-    /// an idle cache needs this. A [`Janitor`](super::Janitor) calls it for you.
+    /// an idle cache needs this. A [`Janitor`](super::Janitor) calls it for you. A deadline that was
+    /// put off or removed costs one look when its old time comes, and what another thread is purging
+    /// just then is left to that thread.
     #[doc(alias = "run_pending_tasks")]
     pub fn maintain(&self) {
         self.core.maintain();

@@ -47,7 +47,7 @@ struct Flight<K, V> {
 struct State<V> {
     /// Where the result goes, shared with the waiters that want it. `None` once the flight has ended.
     mailbox: Option<Mailbox<V>>,
-    /// The thread that is inside the loader just now.
+    /// The thread that the flight needs in order to end. `None` while an async loader is suspended.
     runner: Option<thread::ThreadId>,
     wakers: BTreeMap<u64, Waker>,
     last_waiter: u64,
@@ -78,7 +78,7 @@ impl<K: Eq, V> Flights<K, V> {
     pub(super) fn board(&self, hash: u64, key: K, contents: &Arc<()>) -> Role<'_, K, V> {
         let state = State {
             mailbox: Some(Arc::new(Mutex::new(None))),
-            runner: None,
+            runner: Some(thread::current().id()),
             wakers: BTreeMap::new(),
             last_waiter: 0,
         };
@@ -157,12 +157,20 @@ impl<K, V> Loader<'_, K, V> {
         f(key.as_ref().expect("the key is taken only to store the result"))
     }
 
-    /// Runs the loader, or one poll of it, so that a load of its own key can tell.
-    pub(super) fn run<R>(&self, f: impl FnOnce() -> R) -> R {
+    /// Makes one poll of an async loader, which may have moved to another thread.
+    pub(super) fn poll<R>(&self, poll: impl FnOnce() -> Poll<R>) -> Poll<R> {
         lock(&self.flight.state).runner = Some(thread::current().id());
-        let result = f();
-        lock(&self.flight.state).runner = None;
+        let result = poll();
+        if result.is_pending() {
+            lock(&self.flight.state).runner = None;
+        }
         result
+    }
+
+    /// Ends the flight without a load, and gives the key back.
+    pub(super) fn abandon(self) -> K {
+        self.end();
+        self.flight.take_key().expect("the key is taken only to store the result")
     }
 
     /// Hands out the key, for storing the result.
@@ -209,8 +217,12 @@ impl<K, V> Loader<'_, K, V> {
         let mut state = lock(&flight.state);
         (state.mailbox, state.runner) = (None, None);
         let wakers = std::mem::take(&mut state.wakers);
+        let awaited = state.last_waiter > 0;
         drop(state);
-        flight.ended.notify_all();
+        // A notification is a system call even if nobody waits.
+        if awaited {
+            flight.ended.notify_all();
+        }
         wakers.into_values().for_each(Waker::wake);
     }
 }

@@ -1,5 +1,6 @@
 //! The background thread that purges idle caches.
 
+use std::collections::BTreeMap;
 use std::hash::{BuildHasher, Hash};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError, Weak};
@@ -35,7 +36,7 @@ struct Shared {
 
 #[derive(Default)]
 struct Roster {
-    caches: Vec<(u64, Weak<dyn Chore>)>,
+    caches: BTreeMap<u64, Weak<dyn Chore>>,
     last_id: u64,
     /// The cache that the thread holds just now.
     busy: Option<u64>,
@@ -85,7 +86,7 @@ impl Janitor {
         }
         roster.last_id += 1;
         let id = roster.last_id;
-        roster.caches.push((id, Arc::downgrade(&cache.core) as _));
+        roster.caches.insert(id, Arc::downgrade(&cache.core) as _);
         lock(&cache.core.posts.0).push((self.clone(), id));
         Ok(())
     }
@@ -122,7 +123,7 @@ impl Shared {
 
 impl Roster {
     fn after(&self, done: u64) -> Option<(u64, Weak<dyn Chore>)> {
-        self.caches.get(self.caches.partition_point(|&(id, _)| id <= done)).cloned()
+        self.caches.range(done + 1..).next().map(|(&id, cache)| (id, Weak::clone(cache)))
     }
 }
 
@@ -136,7 +137,7 @@ impl Posts {
         let posts = mem::take(&mut *lock(&self.0));
         for (Janitor(shared), id) in posts {
             let mut roster = lock(&shared.roster);
-            roster.caches.retain(|&(other, _)| other != id);
+            roster.caches.remove(&id);
             shared.changed.notify_all();
             if roster.thread != Some(thread::current().id()) {
                 drop(shared.changed.wait_while(roster, |roster| roster.busy == Some(id)));

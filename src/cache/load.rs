@@ -3,7 +3,7 @@
 use std::convert::Infallible;
 use std::future::poll_fn;
 use std::hash::{BuildHasher, Hash};
-use std::pin::pin;
+use std::pin::{Pin, pin};
 
 use super::Cache;
 use super::core::Core;
@@ -14,20 +14,29 @@ use crate::store::Store;
 
 impl<K: Hash + Eq, V: Clone, S: BuildHasher> Core<K, V, S> {
     /// Starts or joins a load of a key that was missed. `Err` is a value that has arrived meanwhile.
-    fn board(&self, key: K) -> Result<Role<'_, K, V>, V> {
-        let (pin, hash) = (self.engine.pin(), self.engine.hash(&key));
-        let contents = pin.view().state().identity.get_or_init(Default::default);
-        let role = self.flights.get_or_init(Flights::default).board(hash, key, contents);
-        if let Role::Load(loader) = &role {
-            // The last flight may have stored its result and ended since our miss.
-            let found = loader.with_key(|key| pin.view().find(hash, |entry| entry.key() == key));
-            let copy = || found.filter(|&entry| self.is_live(entry)).map(|e| e.value().clone());
-            if let Some(value) = loader.run(copy) {
-                return Err(value);
+    fn board(&self, mut key: K) -> Result<Role<'_, K, V>, V> {
+        let hash = self.engine.hash(&key);
+        loop {
+            let pin = self.engine.pin();
+            let view = pin.view();
+            // These two may call a listener. They come before the flight, so that it may load this key.
+            self.purge_in_passing(view, hash);
+            if let Some(entry) = self.peek(view, hash, &key) {
+                return Err(entry.value().clone());
             }
-            self.count(Count::Load);
+            let contents = view.state().identity.get_or_init(Default::default);
+            let loader = match self.flights.get_or_init(Flights::default).board(hash, key, contents)
+            {
+                Role::Load(loader) => loader,
+                waiting => return Ok(waiting),
+            };
+            // The last flight may have stored its result and ended since our look.
+            if loader.with_key(|key| view.find(hash, |entry| entry.key() == key)).is_none() {
+                self.count(Count::Load);
+                return Ok(Role::Load(loader));
+            }
+            key = loader.abandon();
         }
-        Ok(role)
     }
 
     /// Shares a loaded value with the waiters, and stores it unless a write has overtaken it.
@@ -35,23 +44,13 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Core<K, V, S> {
         let copy = value.clone();
         let pin = self.engine.pin();
         let view = pin.view();
-        // Until the flight ends, a listener or a weigher that loads this key would wait for itself.
-        loader.run(|| {
-            self.purge_in_passing(view, loader.hash());
-            let pair = (loader.begin_storing(), value);
-            loader.share(&copy);
-            if view.state().identity.get().is_some_and(|contents| loader.started_on(contents)) {
-                let fresh = self.prepare_with(view, pair, self.lifetime_from_now(expiry));
-                // If the key has an entry, a write has overtaken us.
-                drop(self.add_if(
-                    view,
-                    loader.hash(),
-                    fresh,
-                    || loader.is_wanted(),
-                    || loader.end(),
-                ));
-            }
-        });
+        let pair = (loader.begin_storing(), value);
+        loader.share(&copy);
+        if view.state().identity.get().is_some_and(|contents| loader.started_on(contents)) {
+            let fresh = self.prepare_with(view, pair, self.lifetime_from_now(expiry));
+            // If the key has an entry, a write has overtaken us.
+            drop(self.add_if(view, loader.hash(), fresh, || loader.is_wanted(), || loader.end()));
+        }
         // Before the pin, whose end may run destructors that call the cache.
         drop(loader);
         copy
@@ -63,7 +62,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Core<K, V, S> {
             match self.board(key) {
                 Err(value) => return Ok(value),
                 Ok(Role::Load(loader)) => {
-                    let (value, expiry) = loader.run(load)?;
+                    let (value, expiry) = load()?;
                     return Ok(self.land(loader, value, expiry));
                 }
                 Ok(Role::Wait(waiter, back)) => {
@@ -145,8 +144,8 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     /// # });
     /// ```
     pub async fn get_or_insert_with_async(&self, key: K, load: impl Future<Output = V>) -> V {
-        let load = async { Ok::<_, Infallible>(load.await) };
-        let Ok(value) = self.try_get_or_insert_with_async(key, load).await;
+        let finish = |value| Ok::<_, Infallible>((value, self.core.expiry));
+        let Ok(value) = self.read_through(key, pin!(load), finish).await;
         value
     }
 
@@ -159,8 +158,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
         key: K,
         load: impl Future<Output = Result<V, E>>,
     ) -> Result<V, E> {
-        let load = async { Ok((load.await?, self.core.expiry)) };
-        self.try_get_or_insert_with_expiry_async(key, load).await
+        self.read_through(key, pin!(load), |result| Ok((result?, self.core.expiry))).await
     }
 
     /// [`try_get_or_insert_with_expiry`](Self::try_get_or_insert_with_expiry) for async code.
@@ -169,8 +167,18 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     /// The error of this call's own loader.
     pub async fn try_get_or_insert_with_expiry_async<E>(
         &self,
-        mut key: K,
+        key: K,
         load: impl Future<Output = Result<(V, Expiry), E>>,
+    ) -> Result<V, E> {
+        self.read_through(key, pin!(load), |result| result).await
+    }
+
+    /// Borrows `load`, since each async layer that owned it would add its size to the future's.
+    async fn read_through<F: Future, E>(
+        &self,
+        mut key: K,
+        mut load: Pin<&mut F>,
+        finish: impl FnOnce(F::Output) -> Result<(V, Expiry), E>,
     ) -> Result<V, E> {
         if let Some(value) = self.get(&key) {
             return Ok(value);
@@ -179,9 +187,8 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
             match self.core.board(key) {
                 Err(value) => return Ok(value),
                 Ok(Role::Load(loader)) => {
-                    let mut load = pin!(load);
-                    let (value, expiry) =
-                        poll_fn(|cx| loader.run(|| load.as_mut().poll(cx))).await?;
+                    let output = poll_fn(|cx| loader.poll(|| load.as_mut().poll(cx))).await;
+                    let (value, expiry) = finish(output)?;
                     return Ok(self.core.land(loader, value, expiry));
                 }
                 Ok(Role::Wait(waiter, back)) => {

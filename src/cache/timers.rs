@@ -8,6 +8,7 @@
 //! All accesses are `SeqCst`: a writer stores its entry and then reads the tree, while a purger
 //! resets the tree and then reads the entries, and one of them must see the other.
 
+use std::cell::{Cell, LazyCell};
 use std::hash::{BuildHasher, Hash};
 use std::sync::Arc;
 
@@ -21,6 +22,15 @@ use crate::sync::{AtomicU64, SeqCst, fence};
 const FAN: u32 = 3;
 /// A new tree has a range for about `1 << SPAN` entries.
 const SPAN: u32 = if cfg!(gentab_tiny) { 0 } else { 3 };
+
+/// How deep listeners may nest calls of `maintain`. Beyond that the outer calls do the work.
+const NESTING: usize = 4;
+
+thread_local! {
+    /// The purges that this thread is in. A listener that writes would otherwise start one within
+    /// another, as deep as there are ranges due.
+    static PURGES: Cell<usize> = const { Cell::new(0) };
+}
 
 struct Tree {
     /// The ranges first, the root last.
@@ -81,6 +91,12 @@ impl Tree {
         }
     }
 
+    /// Files anew a deadline that a racing `repair` hides for now, and tells whether there was one.
+    fn uncover(&self) -> bool {
+        let hidden = self.levels[0].iter().position(|range| range.load(SeqCst) != NEVER);
+        hidden.inspect(|&range| self.file(range, 0)).is_some()
+    }
+
     /// Resets a range with a deadline up to `now`, and returns it. `salt` spreads callers out.
     fn take_due(&self, now: u64, salt: u64) -> Option<usize> {
         'search: while self.earliest() <= now {
@@ -110,16 +126,44 @@ struct Trees {
     outgoing: Option<Arc<Tree>>,
 }
 
+impl Trees {
+    fn earliest(&self) -> u64 {
+        self.outgoing.as_ref().map_or(NEVER, |old| old.earliest()).min(self.current.earliest())
+    }
+}
+
 /// Empty until an entry has a deadline.
 #[derive(Default)]
 pub(super) struct Timers(Swap<Trees>);
 
-/// A range that is out of its tree. If a clock or a `Hash` panics meanwhile, it goes back as due.
-struct Taken<'a>(&'a Tree, usize);
+impl Timers {
+    /// Asked after filing in `tree`, since an outgoing one may have been emptied and dropped already.
+    fn is_current<K, V, S>(&self, view: View<'_, K, V, S>, tree: &Tree) -> bool {
+        self.0.get(view).is_some_and(|trees| std::ptr::eq(&*trees.current, tree))
+    }
+}
 
-impl Drop for Taken<'_> {
+/// A range that is out of its tree. It goes back with `earliest`, which is zero until all its entries
+/// have been seen, in case a clock or a `Hash` panics.
+struct Purge<'a> {
+    tree: &'a Tree,
+    range: usize,
+    earliest: u64,
+}
+
+impl<'a> Purge<'a> {
+    fn begin(tree: &'a Tree, now: u64, salt: u64) -> Option<Self> {
+        let range = tree.take_due(now, salt)?;
+        PURGES.set(PURGES.get() + 1);
+        Some(Self { tree, range, earliest: 0 })
+    }
+}
+
+impl Drop for Purge<'_> {
     fn drop(&mut self) {
-        self.0.file(self.1, 0);
+        PURGES.set(PURGES.get() - 1);
+        self.tree.file(self.range, self.earliest);
+        self.tree.repair(1, self.range >> FAN);
     }
 }
 
@@ -141,37 +185,69 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
                 continue;
             };
             trees.current.file(trees.current.range_of(hash), deadline);
-            // An outgoing tree may have been emptied and dropped already.
-            if timers.get(view).is_some_and(|now| Arc::ptr_eq(&now.current, &trees.current)) {
+            if view.state().timers.is_current(view, &trees.current) {
                 return;
             }
         }
     }
 
-    /// Purges one range of `tree` whose deadline is up to `now`, if there is one.
-    fn purge_range(&self, view: View<'_, K, V, S>, tree: &Tree, now: u64, salt: u64) -> bool {
-        let Some(range) = tree.take_due(now, salt) else { return false };
-        let taken = Taken(tree, range);
+    /// Visits the entries of a range that have a deadline, and a few beyond it: a scan ends with a line.
+    fn visit<'g>(
+        view: View<'g, K, V, S>,
+        (tree, range): (&Tree, usize),
+        mut visit: impl FnMut(Entry<'g, K, V, S>, u64),
+    ) {
         let mut from = Some((range as u64).checked_shl(64 - tree.bits).unwrap_or(0));
-        // The scan ends with a line, so it may go a little beyond the range. That does no harm.
         while let Some(hash) = from.filter(|&hash| tree.range_of(hash) == range) {
             from = view.scan(hash, 1, |entry| {
-                if entry.is_wide() && !self.expire_if_due(entry, Usage::Untouched) {
-                    self.schedule(entry);
+                if let Some(lifetime) = Lifetime::of(entry) {
+                    visit(entry, lifetime.deadline);
                 }
             });
         }
-        std::mem::forget(taken);
-        tree.repair(1, range >> FAN);
+    }
+
+    /// Files the entries of a range of an outgoing tree in the current one.
+    fn refile(view: View<'_, K, V, S>, range: (&Tree, usize)) {
+        Self::visit(view, range, |entry, deadline| Self::file(view, entry.hash(), deadline));
+    }
+
+    /// Moves one range of `outgoing` with a deadline up to `limit`, if there is one.
+    fn move_range(view: View<'_, K, V, S>, outgoing: &Tree, limit: u64, salt: u64) -> bool {
+        let Some(mut purge) = Purge::begin(outgoing, limit, salt) else { return false };
+        Self::refile(view, (outgoing, purge.range));
+        purge.earliest = NEVER;
+        true
+    }
+
+    /// Purges one range of `tree` with a deadline up to `now`, if there is one.
+    fn purge_range(&self, view: View<'_, K, V, S>, tree: &Tree, now: u64, salt: u64) -> bool {
+        let Some(mut purge) = Purge::begin(tree, now, salt) else { return false };
+        let (range, mut earliest) = ((tree, purge.range), NEVER);
+        // An entry that stays costs no clock read, and its key is not hashed.
+        Self::visit(view, range, |entry, deadline| {
+            if deadline > now {
+                earliest = earliest.min(deadline);
+            } else if !self.expire_if_due(entry, Usage::Untouched) {
+                // A use has just put it off, or else the clock went back: not due again in this purge.
+                earliest = earliest.min(now + 1);
+            }
+        });
+        purge.earliest = earliest;
+        drop(purge);
+        if !view.state().timers.is_current(view, tree) {
+            Self::refile(view, range);
+        }
         true
     }
 
     /// Takes one step towards a tree that suits the number of entries, if one is needed.
-    fn resize_step(&self, view: View<'_, K, V, S>, trees: &Trees, salt: u64) -> bool {
+    fn resize_step(view: View<'_, K, V, S>, trees: &Trees, salt: u64) -> bool {
         let bits = Tree::bits_for(view.count_now());
         let current = Arc::clone;
         let next = match &trees.outgoing {
-            Some(outgoing) if self.purge_range(view, outgoing, NEVER - 1, salt) => return true,
+            Some(outgoing) if Self::move_range(view, outgoing, NEVER - 1, salt) => return true,
+            Some(outgoing) if outgoing.uncover() => return true,
             Some(_) => Trees { current: current(&trees.current), outgoing: None },
             None if bits.abs_diff(trees.current.bits) < 2 => return false,
             None => Trees { current: Tree::new(bits), outgoing: Some(current(&trees.current)) },
@@ -191,10 +267,17 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
 
     #[inline(never)]
     fn upkeep(&self, view: View<'_, K, V, S>, trees: &Trees, hash: u64) {
-        self.resize_step(view, trees, hash);
-        if trees.current.earliest() != NEVER {
-            self.purge_range(view, &trees.current, self.now(), hash);
+        Self::resize_step(view, trees, hash);
+        if trees.earliest() != NEVER && PURGES.get() == 0 {
+            self.purge_step(view, trees, self.now(), hash);
         }
+    }
+
+    /// Deals with one range that is due, if there is one.
+    fn purge_step(&self, view: View<'_, K, V, S>, trees: &Trees, now: u64, salt: u64) -> bool {
+        let moved =
+            trees.outgoing.as_ref().is_some_and(|old| Self::move_range(view, old, now, salt));
+        self.purge_range(view, &trees.current, now, salt) || moved
     }
 
     /// Repeats `step` while it has work, with a pin for each time.
@@ -209,16 +292,22 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     }
 
     pub(super) fn resize_timers(&self) {
-        self.repeat(|view, trees| self.resize_step(view, trees, 0));
+        self.repeat(|view, trees| Self::resize_step(view, trees, 0));
     }
 
     pub(super) fn maintain(&self) {
         // Read once, so that a stream of short lives cannot keep us here.
-        let now = std::cell::LazyCell::new(|| self.now());
-        self.repeat(|view, trees| {
-            let mut trees = trees.outgoing.iter().chain([&trees.current]);
-            trees.any(|tree| self.purge_range(view, tree, *now, 0))
-        });
+        let now = LazyCell::new(|| self.now());
+        if PURGES.get() < NESTING {
+            self.repeat(|view, trees| {
+                // A tree that is far too large shrinks, at a cost below that of the removals.
+                let largest =
+                    trees.outgoing.as_ref().map_or(0, |old| old.bits).max(trees.current.bits);
+                self.purge_step(view, trees, *now, 0)
+                    || largest >= Tree::bits_for(view.count_now()) + 2
+                        && Self::resize_step(view, trees, 0)
+            });
+        }
         self.engine().reclaim(false);
     }
 }

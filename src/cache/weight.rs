@@ -69,7 +69,8 @@ impl Total {
     }
 
     pub(super) fn exceeds(&self, max: u64) -> bool {
-        self.low.load(SeqCst) > max || self.carries.load(SeqCst) > 0
+        // Carries first: a removal that undoes one in between leaves the whole sum in `low`.
+        self.carries.load(SeqCst) > 0 || self.low.load(SeqCst) > max
     }
 }
 
