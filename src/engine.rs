@@ -582,7 +582,10 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
     /// Makes every `link` of `hash` that is under way either take effect before this returns, or
     /// ask its `mark` again.
     pub fn interrupt(self, hash: u64) {
-        self.rebuild(self.locate(hash).segment, hash);
+        let segment = self.locate(hash).segment;
+        // `rebuild` alone would leave that to a resize that has sealed the cell.
+        segment.freeze(&mut Vec::new());
+        self.rebuild(segment, hash);
     }
 
     /// Pays for a newly linked key, with room or with a victim, which is returned. `evict` makes
@@ -622,6 +625,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
             if len.max(0) as usize <= self.engine().capacity() {
                 return None;
             }
+            self.help_resize();
             // Claim the unit first, so that two threads do not both evict for it.
             if self.era.len.compare_exchange(len, len - 1, SeqCst, Relaxed).is_ok() {
                 let debt = Debt(self);
@@ -1096,7 +1100,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
         }
     }
 
-    /// Sees to it that `hash` no longer leads to `segment`.
+    /// Replaces `segment`, unless the way to it has changed. The caller then locates `hash` again.
     #[cold]
     fn rebuild(self, segment: Segment<'g>, hash: u64) {
         let directory = self.directory();
@@ -1172,8 +1176,9 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
         }
     }
 
+    /// Takes a resize that is under way one cell further.
     #[inline]
-    fn help_resize(self) {
+    pub fn help_resize(self) {
         let directory = self.directory();
         if !directory.outgoing.load(Relaxed).is_null() {
             self.fill_next(directory);
@@ -1579,12 +1584,14 @@ impl Glance {
 #[cfg(not(all(
     target_arch = "x86_64",
     target_feature = "sse2",
+    target_pointer_width = "64",
     not(any(gentab_shim, gentab_tiny, miri))
 )))]
 use scalar::{Glance, prefetch};
 #[cfg(all(
     target_arch = "x86_64",
     target_feature = "sse2",
+    target_pointer_width = "64",
     not(any(gentab_shim, gentab_tiny, miri))
 ))]
 use vector::{Glance, prefetch};
@@ -1621,6 +1628,7 @@ mod scalar {
 #[cfg(all(
     target_arch = "x86_64",
     target_feature = "sse2",
+    target_pointer_width = "64",
     not(any(gentab_shim, gentab_tiny, miri))
 ))]
 mod vector {
@@ -2023,15 +2031,16 @@ impl Pool {
         let (entry, notes_at) = laid_out.expect("entry too large");
         let entry = Layout::from_size_align(entry.size().max(1), entry.align().max(16));
         let entry = entry.expect("entry too large").pad_to_align();
-        let pooled = entry.size() <= 256 && !cfg!(gentab_unpooled);
-        let chunk = pooled.then(|| (entry.size() * 32).next_power_of_two().min(4096));
+        // One survivor holds a whole chunk, which only pays where the allocator's overhead counts.
+        let pooled = entry.size() <= 64 && !cfg!(gentab_unpooled);
+        let chunk = pooled.then(|| (entry.size() * 24).next_power_of_two());
         Self {
             entry,
             notes_at,
             notes,
             // Short of the alignment, so that the allocator's header fits between two chunks.
             chunk: chunk.and_then(|bytes| Layout::from_size_align(bytes - 16, bytes).ok()),
-            keep: if pooled { 4 * BATCH } else { 0 },
+            keep: if cfg!(gentab_unpooled) { 0 } else { (4 * BATCH).min((1 << 16) / entry.size()) },
             listed: AtomicPtr::new(ptr::null_mut()),
             chunks: AtomicUsize::new(0),
             idle: AtomicUsize::new(0),

@@ -36,7 +36,7 @@ where
         let is_after = |(hash, entry): &(u64, EntryOf<'_, T>)| {
             *hash == start && after.is_some_and(|key| entry.key().is_found_by(key))
         };
-        let passed = entries.iter().position(is_after).map_or(0, |at| at + 1);
+        let passed = entries.iter().rposition(is_after).map_or(0, |at| at + 1);
         if let Some((_, entry)) = entries[passed..].iter().find(|(_, entry)| store.is_live(*entry))
         {
             return Some(entry.key().clone());
