@@ -78,6 +78,16 @@ pub(crate) trait Store: Sized {
         self.engine().reclaim(true);
     }
 
+    /// `entry` if it is live, or else the live entry that its key has now. An entry may be overwritten
+    /// in time and found expired afterwards, though its key was never absent.
+    #[inline]
+    fn live<'g>(&self, mut entry: EntryOf<'g, Self>) -> Option<EntryOf<'g, Self>> {
+        while !self.is_live(entry) {
+            entry = entry.view().find(entry.hash(), |heir| heir.key() == entry.key())?;
+        }
+        Some(entry)
+    }
+
     /// The entry of `key`, as a read that counts as a use.
     #[inline]
     fn get<'g, Q>(&self, view: ViewOf<'g, Self>, key: &Q) -> Option<EntryOf<'g, Self>>
@@ -95,7 +105,7 @@ pub(crate) trait Store: Sized {
         Q: ?Sized,
         Self::Key: Lookup<Q>,
     {
-        view.find(hash, |entry| entry.key().is_found_by(key)).filter(|&entry| self.is_live(entry))
+        self.live(view.find(hash, |entry| entry.key().is_found_by(key))?)
     }
 
     /// The hash of a key that is about to be written.
@@ -248,7 +258,7 @@ pub(crate) trait Store: Sized {
         let mut from = Some(0);
         while let Some(hash) = from {
             from = self.engine().pin().view().scan(hash, 64, |entry| {
-                if self.is_live(entry) {
+                if let Some(entry) = self.live(entry) {
                     visit(entry);
                 }
             });

@@ -37,8 +37,7 @@ where
             *hash == start && after.is_some_and(|key| entry.key().is_found_by(key))
         };
         let passed = entries.iter().rposition(is_after).map_or(0, |at| at + 1);
-        if let Some((_, entry)) = entries[passed..].iter().find(|(_, entry)| store.is_live(*entry))
-        {
+        if let Some(entry) = entries[passed..].iter().find_map(|&(_, entry)| store.live(entry)) {
             return Some(entry.key().clone());
         }
         (from, lines) = (next?, (lines * 2).min(64));
@@ -74,9 +73,7 @@ pub(crate) fn select<T: Store, R>(
             }
             if hash != start.hash || at.passed >= start.passed {
                 // A removed entry shifts the others of its hash, so it is not counted as passed.
-                if !store.is_live(entry) {
-                    continue;
-                }
+                let Some(entry) = store.live(entry) else { continue };
                 if page.len() == limit {
                     return (page, Some(at));
                 }
@@ -104,8 +101,9 @@ impl<R> Cursor<R> {
             let pin = store.engine().pin();
             if let Some(hash) = self.hashes.pop() {
                 pin.view().find(hash, |&entry| {
-                    if store.engine().hash(entry.key()) == hash && store.is_live(entry) {
-                        self.ready.push_back(copy(entry.key(), entry.value()));
+                    if store.engine().hash(entry.key()) == hash {
+                        let live = store.live(entry);
+                        self.ready.extend(live.map(|entry| copy(entry.key(), entry.value())));
                     }
                     false
                 });
