@@ -1,0 +1,103 @@
+//! The engine's platform, with hooked atomics and simulated threads.
+//!
+//! A simulated thread has its own seat and its own place in the epoch, which is all that the engine
+//! knows of a thread. They take turns on one real thread, so every run is the same.
+
+#[cfg(not(crossbeam_loom))]
+compile_error!("run cargo from step-tests/, and with RUSTFLAGS unset");
+
+use std::cell::{Cell, RefCell};
+use std::panic::Location;
+use std::rc::Rc;
+pub use std::sync::{Condvar, MutexGuard, RwLock};
+use std::sync::{LockResult, TryLockError};
+pub use std::thread;
+
+pub use crossbeam_epoch::Guard;
+use crossbeam_epoch::{Collector, LocalHandle};
+pub use steps::cell::UnsafeCell;
+pub use steps::sync::atomic::*;
+pub use steps::{Step, hooked};
+
+thread_local! {
+    static THREADS: RefCell<Vec<Rc<LocalHandle>>> = const { RefCell::new(Vec::new()) };
+    static SEAT: Cell<usize> = const { Cell::new(0) };
+    static TICKETS: &'static (AtomicU64, AtomicU64) = Box::leak(Box::default());
+}
+
+/// Starts over with a new epoch and this many threads, as thread 0. No table may be left.
+pub fn start(threads: usize) {
+    // First, since the old collector runs its remaining signals as it goes.
+    THREADS.take();
+    tickets().0.store(0, Ordering::Relaxed);
+    tickets().1.store(0, Ordering::Relaxed);
+    let collector = Collector::new();
+    THREADS.set((0..threads).map(|_| Rc::new(collector.register())).collect());
+    SEAT.set(0);
+}
+
+/// Ends the simulated threads.
+pub fn end() {
+    start(0);
+}
+
+/// Runs `body` as another thread.
+pub fn as_thread<R>(seat: usize, body: impl FnOnce() -> R) -> R {
+    let before = SEAT.replace(seat);
+    let result = body();
+    SEAT.set(before);
+    result
+}
+
+pub fn seat() -> usize {
+    SEAT.get()
+}
+
+pub fn pin() -> Guard {
+    THREADS.with_borrow(|threads| Rc::clone(&threads[seat()])).pin()
+}
+
+pub fn tickets() -> &'static (AtomicU64, AtomicU64) {
+    TICKETS.with(|tickets| *tickets)
+}
+
+/// No other thread would run.
+pub fn yield_now() {}
+
+/// Panics where it would wait, since the holder cannot go on.
+#[derive(Debug, Default)]
+pub struct Mutex<T>(std::sync::Mutex<T>);
+
+impl<T> Mutex<T> {
+    pub const fn new(value: T) -> Self {
+        Self(std::sync::Mutex::new(value))
+    }
+
+    pub fn lock(&self) -> LockResult<MutexGuard<'_, T>> {
+        self.0.try_lock().map_err(|error| match error {
+            TryLockError::Poisoned(error) => error,
+            TryLockError::WouldBlock => panic!("a call waits for a stopped thread's lock"),
+        })
+    }
+}
+
+impl<T> std::ops::Deref for Mutex<T> {
+    type Target = std::sync::Mutex<T>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.0
+    }
+}
+
+/// Where a step is taken, as `file::function`, with `epoch/` before crossbeam-epoch's files.
+pub fn name_of(site: &Location<'_>) -> String {
+    let path = std::path::Path::new(site.file());
+    let source = std::fs::read_to_string(path).expect("run from step-tests/, beside the source");
+    let lines: Vec<&str> = source.lines().take(site.line() as usize).collect();
+    let signature = lines.iter().rev().find_map(|line| {
+        line.split_once("fn ").filter(|(before, _)| !before.contains("//")).map(|(_, after)| after)
+    });
+    let function = signature.and_then(|text| text.split(['(', '<']).next()).unwrap_or("?");
+    let package = if site.file().contains("crossbeam-") { "epoch/" } else { "" };
+    format!("{package}{}::{function}", path.file_stem().unwrap_or_default().to_string_lossy())
+}
