@@ -1,0 +1,154 @@
+//! The command line.
+
+use std::ffi::OsString;
+use std::fmt;
+use std::num::{IntErrorKind, NonZeroUsize};
+use std::path::PathBuf;
+
+const MAX_THREADS: usize = 1024;
+
+pub const HELP: &str = "\
+Replays a trace through gentab and through an LRU behind a mutex, and prints the
+hit ratio and throughput of each. A request is a get, and an insert if it misses.
+
+Usage: cargo run --release --example replay -- [TRACE] [OPTIONS]
+
+  TRACE              A text file with one key a line, or - for standard input.
+                     Blank lines and the spaces around a key are ignored.
+                     Default: a built-in Zipf workload.
+  --capacity N,...   Entries that a cache holds. List several, or repeat the flag.
+                     Default: a tenth of the distinct keys.
+  --threads N        Threads that take the requests in order. Default: 1 for a
+                     trace; one a core, up to 8, for the built-in workload.
+  -h, --help         Print this text.
+
+Example: xz -dc log.xz | cargo run --release --example replay -- - --capacity 1000,50_000
+";
+
+/// Where the requests come from.
+#[derive(Debug, Default, PartialEq)]
+pub enum Source {
+    #[default]
+    BuiltIn,
+    Stdin,
+    File(PathBuf),
+}
+
+impl fmt::Display for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::BuiltIn => f.write_str("built-in Zipf workload"),
+            Self::Stdin => f.write_str("standard input"),
+            // Quoted and escaped, so that a message stays on one line.
+            Self::File(path) => write!(f, "{path:?}"),
+        }
+    }
+}
+
+/// What the user asked for. An empty list or `None` stands for the default.
+#[derive(Debug, Default, PartialEq)]
+pub struct Options {
+    pub help: bool,
+    pub source: Source,
+    pub capacities: Vec<NonZeroUsize>,
+    pub threads: Option<NonZeroUsize>,
+}
+
+/// A mistake on the command line.
+#[derive(Debug)]
+pub enum UsageError {
+    UnknownFlag(String),
+    MissingValue(String),
+    BadValue {
+        flag: &'static str,
+        value: String,
+        problem: String,
+    },
+    SecondTrace(Source),
+}
+
+impl fmt::Display for UsageError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::UnknownFlag(flag) => write!(f, "unknown flag {flag:?}; try --help"),
+            Self::MissingValue(flag) => write!(f, "{flag} needs a value"),
+            Self::BadValue {
+                flag,
+                value,
+                problem,
+            } => write!(f, "{flag} {value:?}: {problem}"),
+            Self::SecondTrace(source) => {
+                write!(f, "one trace at a time, but {source} is a second one")
+            }
+        }
+    }
+}
+
+impl std::error::Error for UsageError {}
+
+impl Options {
+    /// Parses the arguments that follow the program's name.
+    pub fn parse(args: impl IntoIterator<Item = OsString>) -> Result<Self, UsageError> {
+        let mut options = Self::default();
+        let mut args = args.into_iter();
+        while let Some(arg) = args.next() {
+            let text = arg.to_string_lossy();
+            let (flag, attached) = match text.split_once('=') {
+                Some((flag, value)) => (flag, Some(value.to_owned())),
+                None => (&*text, None),
+            };
+            let value = || {
+                attached
+                    .or_else(|| Some(args.next()?.to_string_lossy().into_owned()))
+                    .filter(|value| !value.starts_with("--"))
+                    .ok_or_else(|| UsageError::MissingValue(flag.to_owned()))
+            };
+            match flag {
+                "-h" | "--help" => {
+                    options.help = true;
+                    break;
+                }
+                "--capacity" => {
+                    for item in value()?.split(',') {
+                        let capacity = count("--capacity", item, usize::MAX)?;
+                        options.capacities.push(capacity);
+                    }
+                }
+                "--threads" => options.threads = Some(count("--threads", &value()?, MAX_THREADS)?),
+                _ if text == "-" => options.set_source(Source::Stdin)?,
+                _ if flag.starts_with('-') => return Err(UsageError::UnknownFlag(text.into())),
+                _ => options.set_source(Source::File(arg.into()))?,
+            }
+        }
+        Ok(options)
+    }
+
+    fn set_source(&mut self, source: Source) -> Result<(), UsageError> {
+        if self.source != Source::BuiltIn {
+            return Err(UsageError::SecondTrace(source));
+        }
+        self.source = source;
+        Ok(())
+    }
+}
+
+/// Parses a whole number from 1 to `max`, in which `_` may group the digits.
+fn count(flag: &'static str, value: &str, max: usize) -> Result<NonZeroUsize, UsageError> {
+    let digits = value.trim().replace('_', "");
+    let too_large = format!("the most is {max}");
+    let problem = match digits.parse::<NonZeroUsize>() {
+        // The tail of "10,050", which must not pass for the two capacities 10 and 50.
+        _ if digits.len() == 3 && digits.starts_with('0') => {
+            "a comma separates values; write ten thousand as 10000 or 10_000".to_owned()
+        }
+        Ok(count) if count.get() <= max => return Ok(count),
+        Ok(_) => too_large,
+        Err(error) if *error.kind() == IntErrorKind::PosOverflow => too_large,
+        Err(_) => "expected a whole number, 1 or more".to_owned(),
+    };
+    Err(UsageError::BadValue {
+        flag,
+        value: value.to_owned(),
+        problem,
+    })
+}

@@ -1,0 +1,148 @@
+use super::*;
+
+fn parse(line: &str) -> Result<Options, UsageError> {
+    Options::parse(line.split_whitespace().map(Into::into))
+}
+
+fn utf16(text: &str, bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
+    text.encode_utf16().flat_map(bytes).collect()
+}
+
+/// Runs the program on a file that holds `trace`, and returns each row's name and hit ratio.
+fn hit_ratios(trace: &str, flags: &str) -> Vec<String> {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, trace).unwrap();
+    let mut options = parse(flags).unwrap();
+    options.source = Source::File(file.path().into());
+    let mut out = Vec::new();
+    execute(&options, &mut out).unwrap();
+    let out = String::from_utf8(out).unwrap();
+    let rows = out.lines().filter_map(|line| line.split_once('%'));
+    rows.map(|(row, _)| row.split_whitespace().collect::<Vec<_>>().join(" "))
+        .collect()
+}
+
+#[test]
+fn every_way_of_saving_a_trace_reads_the_same() {
+    let marked = "\u{FEFF}a b\r\né🦀\r\na b\r\n";
+    let files: [&[u8]; 9] = [
+        "a b\né🦀\na b\n".as_bytes(),
+        "a b\né🦀\na b".as_bytes(),
+        "a b\ré🦀\ra b\r".as_bytes(),
+        "\n\n a b\t\n \né🦀\n\r\na b \n\n".as_bytes(),
+        "\u{FEFF}a b\né🦀\n\u{FEFF}a b\n".as_bytes(),
+        b"\xE9\n\xE8\n\xE9\n",
+        marked.as_bytes(),
+        &utf16(marked, u16::to_le_bytes),
+        &utf16(marked, u16::to_be_bytes),
+    ];
+    for file in files {
+        // A one-byte buffer splits every mark and line end across reads.
+        let trace = Trace::read(BufReader::with_capacity(1, file)).unwrap();
+        assert_eq!(trace.requests, [0, 1, 0], "{file:?}");
+        assert_eq!(trace.distinct, 2, "{file:?}");
+    }
+}
+
+#[test]
+fn keys_are_text_rather_than_numbers() {
+    let trace = Trace::read(&b"1\n01\n1.0\nA\na\n"[..]).unwrap();
+    assert_eq!(trace.distinct, 5);
+}
+
+#[test]
+fn a_bad_trace_names_its_cause() {
+    let cases: [(&[u8], &str); 9] = [
+        (b"", "empty"),
+        (b"\xEF\xBB\xBF\r\n \n", "empty"),
+        (b"\xFF\xFE", "empty"),
+        (b"\xFD7zXZ\0\0", "xz -dc"),
+        (b"\x1F\x8B\x08", "gzip -dc"),
+        (b"a\0\n\0", "byte-order mark"),
+        (b"\xFF\xFE\0\0a\0\0\0", "NUL"),
+        (b"\xFF\xFEa\0\n\0b", "line 2"),
+        (b"\xFF\xFE\0\xD8a\0", "line 1"),
+    ];
+    for (file, cause) in cases {
+        let message = Trace::read(file).unwrap_err().to_string();
+        assert!(message.contains(cause), "{file:?}: {message}");
+    }
+}
+
+#[test]
+fn an_unreadable_file_is_named_on_one_line() {
+    let folder = tempfile::tempdir().unwrap();
+    for path in [folder.path().join("no\nsuch"), folder.path().into()] {
+        let options = Options::parse([path.clone().into()]).unwrap();
+        let message = execute(&options, &mut io::sink()).unwrap_err().to_string();
+        assert!(message.starts_with(&format!("{path:?}: ")), "{message}");
+        assert_eq!(message.lines().count(), 1);
+    }
+}
+
+#[test]
+fn flags_parse_in_every_form() {
+    assert_eq!(parse("").unwrap(), Options::default());
+    assert!(parse("-h").unwrap().help);
+    assert_eq!(parse("a=b").unwrap().source, Source::File("a=b".into()));
+
+    let options = parse("--capacity 1,2_000 - --threads=3 --capacity=4").unwrap();
+    let capacities: Vec<_> = options.capacities.iter().map(|n| n.get()).collect();
+    assert_eq!(capacities, [1, 2000, 4]);
+    assert_eq!(options.threads, NonZeroUsize::new(3));
+    assert_eq!(options.source, Source::Stdin);
+}
+
+#[test]
+fn a_bad_flag_names_its_cause() {
+    for (line, cause) in [
+        ("--size 3", "unknown flag \"--size\""),
+        ("--capacity", "--capacity needs a value"),
+        ("--capacity --threads 2", "--capacity needs a value"),
+        ("--capacity 0", "1 or more"),
+        ("--capacity -5", "1 or more"),
+        ("--capacity 1,,2", "1 or more"),
+        ("--capacity 10,000", "a comma separates"),
+        ("--capacity 10,050", "a comma separates"),
+        ("--capacity 99999999999999999999999", "the most is"),
+        ("--threads two", "--threads \"two\""),
+        ("--threads 1025", "the most is 1024"),
+        ("a b", "\"b\" is a second"),
+    ] {
+        let message = parse(line).unwrap_err().to_string();
+        assert!(message.contains(cause), "{line}: {message}");
+    }
+}
+
+#[test]
+fn each_capacity_gets_its_own_hit_ratios() {
+    let flags = format!("--capacity 1,{}", usize::MAX);
+    let expected = [
+        "gentab 25.00",
+        "Mutex<LruCache> 25.00",
+        "gentab 50.00",
+        "Mutex<LruCache> 50.00",
+    ];
+    assert_eq!(hit_ratios("a\na\nb\na\n", &flags), expected);
+}
+
+#[test]
+fn threads_make_each_request_once() {
+    let trace = Trace {
+        requests: (0..1001).collect(),
+        distinct: 1001,
+    };
+    let cache = Cache::new(2000);
+    assert_eq!(run::gentab(&trace, &cache, 4).unwrap().hit_percent, 0.0);
+    assert_eq!(run::gentab(&trace, &cache, 4).unwrap().hit_percent, 100.0);
+}
+
+#[test]
+fn the_built_in_workload_follows_zipf() {
+    let trace = zipf(3, 11_000);
+    assert_eq!(trace.distinct, 3);
+    for (key, expected) in [(0, 6000), (1, 3000), (2, 2000)] {
+        let drawn = trace.requests.iter().filter(|&&k| k == key).count();
+        assert!(drawn.abs_diff(expected) < 200, "key {key}: {drawn}");
+    }
+}

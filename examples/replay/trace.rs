@@ -1,0 +1,128 @@
+//! Reads a trace: text with one key a line.
+
+use std::collections::HashMap;
+use std::fmt;
+use std::io::{self, BufRead, Read};
+
+const UTF8_BOM: &[u8] = b"\xEF\xBB\xBF";
+
+/// Magic numbers of compressed files, each with the command that unpacks it.
+const COMPRESSED: [(&[u8], &str); 4] = [
+    (b"\xFD7zXZ\0", "xz -dc"),
+    (b"\x1F\x8B", "gzip -dc"),
+    (b"\x28\xB5\x2F\xFD", "zstd -dc"),
+    (b"PK\x03\x04", "unzip -p"),
+];
+
+/// A request log whose keys are numbered, so that no text is hashed while a cache is timed.
+#[derive(Debug, PartialEq)]
+pub struct Trace {
+    /// The key of each request, in order.
+    pub requests: Vec<u64>,
+    /// How many different keys there are.
+    pub distinct: usize,
+}
+
+/// Why a trace could not be read.
+#[derive(Debug)]
+pub enum TraceError {
+    /// The reader failed.
+    Io(io::Error),
+    /// No line holds a key.
+    Empty,
+    /// The input is an archive, which the given command unpacks.
+    Compressed(&'static str),
+    /// The input holds a NUL byte.
+    NotText,
+    /// The input starts as UTF-16 and breaks off on the given line.
+    BadUtf16(usize),
+}
+
+impl fmt::Display for TraceError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Io(error) => error.fmt(f),
+            Self::Empty => f.write_str("the trace is empty; it needs one key a line"),
+            Self::Compressed(command) => {
+                write!(f, "this is compressed; pipe `{command}` into `replay -`")
+            }
+            Self::NotText => f.write_str(
+                "found a NUL byte; a trace is text, and UTF-16 needs its byte-order mark",
+            ),
+            Self::BadUtf16(line) => write!(f, "line {line} is not valid UTF-16"),
+        }
+    }
+}
+
+impl std::error::Error for TraceError {}
+
+impl From<io::Error> for TraceError {
+    fn from(error: io::Error) -> Self {
+        Self::Io(error)
+    }
+}
+
+impl Trace {
+    /// Reads one key a line, ignoring blank lines and the spaces around a key.
+    ///
+    /// Keys are compared as bytes, so any encoding that extends ASCII will do. UTF-16 is
+    /// recognised by its byte-order mark.
+    pub fn read(mut input: impl BufRead) -> Result<Self, TraceError> {
+        let mut head = Vec::new();
+        input.by_ref().take(6).read_to_end(&mut head)?;
+        if let Some((_, command)) = COMPRESSED.iter().find(|(magic, _)| head.starts_with(magic)) {
+            return Err(TraceError::Compressed(command));
+        }
+        let input = head.chain(input);
+        match head[..] {
+            [0xFF, 0xFE, ..] => Self::from_lines(&utf16(input, u16::from_le_bytes)?[..]),
+            [0xFE, 0xFF, ..] => Self::from_lines(&utf16(input, u16::from_be_bytes)?[..]),
+            _ => Self::from_lines(input),
+        }
+    }
+
+    fn from_lines(mut input: impl BufRead) -> Result<Self, TraceError> {
+        let mut numbers = HashMap::<Box<[u8]>, u64, foldhash::fast::RandomState>::default();
+        let mut requests = Vec::new();
+        let mut end_line = |line: &mut Vec<u8>| {
+            // Logs that were joined with `cat` have a byte-order mark at each seam.
+            let key = line.strip_prefix(UTF8_BOM).unwrap_or(line).trim_ascii();
+            if !key.is_empty() {
+                let next = numbers.len() as u64;
+                requests.push(numbers.get(key).copied().unwrap_or_else(|| {
+                    numbers.insert(key.into(), next);
+                    next
+                }));
+            }
+            line.clear();
+        };
+        let mut line = Vec::new();
+        for byte in input.by_ref().bytes() {
+            match byte? {
+                0 => return Err(TraceError::NotText),
+                b'\n' | b'\r' => end_line(&mut line),
+                byte => line.push(byte),
+            }
+        }
+        end_line(&mut line);
+        match numbers.len() {
+            0 => Err(TraceError::Empty),
+            distinct => Ok(Self { requests, distinct }),
+        }
+    }
+}
+
+/// Decodes UTF-16 whose byte order is `unit`'s into UTF-8.
+fn utf16(mut input: impl Read, unit: fn([u8; 2]) -> u16) -> Result<Vec<u8>, TraceError> {
+    let mut bytes = Vec::new();
+    input.read_to_end(&mut bytes)?;
+    let broken = |text: &str| TraceError::BadUtf16(text.matches('\n').count() + 1);
+    let mut text = String::new();
+    for decoded in char::decode_utf16(bytes.chunks_exact(2).map(|pair| unit([pair[0], pair[1]]))) {
+        text.push(decoded.map_err(|_| broken(&text))?);
+    }
+    if bytes.len() % 2 == 1 {
+        return Err(broken(&text));
+    }
+    Ok(text.into_bytes())
+}
