@@ -1,0 +1,133 @@
+//! Compares gentab with its peers, prints Markdown tables and draws the charts.
+//!
+//! ```text
+//! cargo run --release -p gentab-benches                  # everything, and the charts in docs/
+//! cargo run --release -p gentab-benches -- cache -l read -t 2 -c gentab,quick_cache
+//! ```
+
+mod chart;
+mod hits;
+mod latency;
+mod memory;
+mod options;
+mod report;
+mod throughput;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+use gentab_benches::{CACHES, Integers, Load, MAPS, Payload, Strings};
+
+use options::{Keys, Options};
+use throughput::Plan;
+
+/// Compares gentab with other caches and maps.
+///
+/// With no command it runs every comparison that needs no trace, which takes minutes, and redraws
+/// the charts in docs/. The options narrow or change any command.
+#[derive(Parser)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten)]
+    options: Options,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Cache::new against other caches, on the five loads.
+    Cache,
+    /// The same with String keys and Arc<[u8]> values.
+    Strings,
+    /// The same at a capacity of 1,000.
+    Small,
+    /// The same at a capacity of 10,000,000.
+    Large,
+    /// Table against other concurrent maps.
+    Table,
+    /// Reads under one pin against an unsynchronised HashMap.
+    Pinned,
+    /// Resident bytes an entry.
+    Memory,
+    /// Read latency under the update load.
+    Latency,
+    /// Insert latency while a map grows to ten million entries.
+    Growth,
+    /// Hit ratios on a folder of traces.
+    Hits {
+        /// Holds *.txt or *.txt.xz files with one key a line, and perhaps a baselines.tsv with
+        /// the columns trace, capacity and one for each hit ratio to show beside ours.
+        folder: PathBuf,
+        /// Only the traces with these names.
+        #[arg(long, value_delimiter = ',')]
+        traces: Vec<String>,
+    },
+    /// One measurement of `memory`, in a process of its own.
+    #[command(hide = true)]
+    Resident,
+}
+
+const EVERYTHING: &[Command] = &[
+    Command::Cache,
+    Command::Table,
+    Command::Pinned,
+    Command::Memory,
+    Command::Latency,
+    Command::Growth,
+    Command::Strings,
+    Command::Small,
+    Command::Large,
+];
+
+fn main() -> Result<()> {
+    let Arguments {
+        command,
+        mut options,
+    } = Arguments::parse();
+    if let Some(command) = command {
+        return dispatch(&command, &options);
+    }
+    // A narrowed run must not replace the published charts.
+    if std::env::args_os().len() == 1 {
+        options.charts = Some(Path::new(env!("CARGO_MANIFEST_DIR")).with_file_name("docs"));
+    }
+    report::machine();
+    EVERYTHING.iter().try_for_each(|c| dispatch(c, &options))
+}
+
+fn dispatch(command: &Command, options: &Options) -> Result<()> {
+    match (options.keys, command) {
+        (Some(Keys::String), _) | (None, Command::Strings) => run::<Strings>(command, options),
+        _ => run::<Integers>(command, options),
+    }
+}
+
+fn run<P: Payload>(command: &Command, options: &Options) -> Result<()> {
+    let compare = |plan: Plan| plan.run::<P>(options);
+    let caches = |title| Plan::new(title, CACHES);
+    match command {
+        Command::Cache => compare(caches("Cache").threads(&[1, 2, 8]).chart("throughput")),
+        Command::Strings => compare(caches("Strings").threads(&[2, 8])),
+        Command::Small => compare(caches("Small cache").capacity(1000).threads(&[2, 8])),
+        Command::Large => {
+            // Filling moka and the sharded LRU five times over would double the whole run.
+            let plan = Plan::new(
+                "Large cache",
+                &["gentab", "mutex-lru", "quick_cache", "scc"],
+            );
+            compare(plan.capacity(10_000_000).threads(&[2, 8]))
+        }
+        Command::Table => compare(Plan::new("Table", MAPS).threads(&[1, 2, 8])),
+        Command::Pinned => {
+            let names = &["gentab-pinned", "table-pinned", "papaya-pinned", "hashmap"];
+            let plan = Plan::new("Reads under one pin", names);
+            compare(plan.loads(&[Load::Read]).threads(&[1, 2]))
+        }
+        Command::Memory => memory::compare::<P>(options),
+        Command::Resident => memory::resident::<P>(options),
+        Command::Latency => latency::reads::<P>(options),
+        Command::Growth => latency::growth::<P>(options),
+        Command::Hits { folder, traces } => hits::compare(folder, traces, options),
+    }
+}

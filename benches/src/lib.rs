@@ -1,0 +1,16 @@
+//! The contenders and loads that `compare` and the criterion benchmarks share.
+//!
+//! A [`Contender`] builds a [`Store`], a [`Workload`] holds the keys of one [`Load`], and a
+//! [`Runner`] drives the one with the other, a batch of calls at a time.
+
+mod contender;
+mod load;
+mod payload;
+mod runner;
+mod store;
+
+pub use contender::{CACHES, Contender, Hasher, MAPS};
+pub use load::{BATCH, CAPACITY, Load, Workload};
+pub use payload::{Integers, Payload, Strings};
+pub use runner::{Runner, Throughput, on_threads};
+pub use store::{Latencies, Store};
