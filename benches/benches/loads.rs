@@ -1,7 +1,7 @@
 //! Criterion benchmarks of the five loads on 1, 2 and 8 threads.
 //!
 //! Names are `cache/LOAD/CONTENDER/THREADS` and `table/LOAD/CONTENDER/THREADS`, so
-//! `cargo bench -p gentab-benches -- cache/read/gentab/2` runs one.
+//! `cargo bench -- cache/read/gentab/2` in this package runs one.
 
 use std::cell::LazyCell;
 use std::time::Duration;

@@ -18,17 +18,10 @@ use crate::store::misses;
 use crate::{Load, Payload, Store};
 
 /// The hasher of every contender, and gentab's default.
-pub type Hasher = foldhash::fast::RandomState;
+pub type Hasher = gentab::DefaultState;
 
 /// `Cache::new` and its peers.
-pub const CACHES: &[&str] = &[
-    "gentab",
-    "mutex-lru",
-    "sharded-lru",
-    "quick_cache",
-    "scc",
-    "moka",
-];
+pub const CACHES: &[&str] = &["gentab", "mutex-lru", "sharded-lru", "quick_cache", "scc", "moka"];
 
 /// `Table` and its peers.
 pub const MAPS: &[&str] = &["table", "papaya", "dashmap"];
@@ -137,9 +130,9 @@ impl Contender {
                 Default::default(),
             )),
             // It rounds up to a power of two, and so holds more than the others.
-            Kind::Scc => Box::new(scc::HashCache::with_capacity_and_hasher(
-                capacity, capacity, hasher,
-            )),
+            Kind::Scc => {
+                Box::new(scc::HashCache::with_capacity_and_hasher(capacity, capacity, hasher))
+            }
             Kind::Moka => Box::new(moka::<P>(capacity).build_with_hasher(hasher)),
             Kind::Table => Box::new(Table::new()),
             Kind::TablePinned => Box::new(Pinned(Table::new())),

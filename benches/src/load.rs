@@ -33,13 +33,7 @@ pub enum Load {
 
 impl Load {
     /// Every load.
-    pub const ALL: [Self; 5] = [
-        Self::Read,
-        Self::Hot,
-        Self::Update,
-        Self::Aside,
-        Self::Churn,
-    ];
+    pub const ALL: [Self; 5] = [Self::Read, Self::Hot, Self::Update, Self::Aside, Self::Churn];
 }
 
 impl fmt::Display for Load {
@@ -66,11 +60,7 @@ impl<P: Payload> Workload<P> {
         let (resident, universe, draws) = match load {
             Load::Read | Load::Update => (half, half, (10 * capacity).clamp(1 << 20, 1 << 24)),
             Load::Hot => (half, 1, BATCH),
-            Load::Aside => (
-                capacity,
-                10 * capacity,
-                (40 * capacity).clamp(1 << 20, 1 << 26),
-            ),
+            Load::Aside => (capacity, 10 * capacity, (40 * capacity).clamp(1 << 20, 1 << 26)),
             Load::Churn => (2 * capacity, 1, 0),
         };
         let mut random = SmallRng::seed_from_u64(1);
@@ -78,12 +68,7 @@ impl<P: Payload> Workload<P> {
         resident.shuffle(&mut random);
         let zipf = Zipf::new(universe as f64, 1.0).expect("the capacity is positive");
         let ranks = zipf.sample_iter(random).take(draws);
-        Self {
-            load,
-            capacity,
-            resident,
-            requests: ranks.map(|rank| P::key(rank as u64)).collect(),
-        }
+        Self { load, capacity, resident, requests: ranks.map(|rank| P::key(rank as u64)).collect() }
     }
 
     /// Brings an empty store to the state in which this load keeps it.

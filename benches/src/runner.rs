@@ -76,11 +76,7 @@ impl<'a, P: Payload> Runner<'a, P> {
     pub fn new(contender: &Contender, workload: &'a Workload<P>) -> Self {
         let store = contender.build(workload.capacity);
         workload.prepare(&*store);
-        Self {
-            store,
-            workload,
-            progress: Vec::new(),
-        }
+        Self { store, workload, progress: Vec::new() }
     }
 
     fn run<T: Send>(
@@ -138,9 +134,7 @@ impl<'a, P: Payload> Runner<'a, P> {
             }
             (start, Instant::now())
         });
-        let whole = spans
-            .into_iter()
-            .reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)));
+        let whole = spans.into_iter().reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)));
         whole.map_or(Duration::ZERO, |(start, end)| end - start)
     }
 

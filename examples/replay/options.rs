@@ -59,11 +59,7 @@ pub struct Options {
 pub enum UsageError {
     UnknownFlag(String),
     MissingValue(String),
-    BadValue {
-        flag: &'static str,
-        value: String,
-        problem: String,
-    },
+    BadValue { flag: &'static str, value: String, problem: String },
     SecondTrace(Source),
 }
 
@@ -72,11 +68,7 @@ impl fmt::Display for UsageError {
         match self {
             Self::UnknownFlag(flag) => write!(f, "unknown flag {flag:?}; try --help"),
             Self::MissingValue(flag) => write!(f, "{flag} needs a value"),
-            Self::BadValue {
-                flag,
-                value,
-                problem,
-            } => write!(f, "{flag} {value:?}: {problem}"),
+            Self::BadValue { flag, value, problem } => write!(f, "{flag} {value:?}: {problem}"),
             Self::SecondTrace(source) => {
                 write!(f, "one trace at a time, but {source} is a second one")
             }
@@ -146,9 +138,5 @@ fn count(flag: &'static str, value: &str, max: usize) -> Result<NonZeroUsize, Us
         Err(error) if *error.kind() == IntErrorKind::PosOverflow => too_large,
         Err(_) => "expected a whole number, 1 or more".to_owned(),
     };
-    Err(UsageError::BadValue {
-        flag,
-        value: value.to_owned(),
-        problem,
-    })
+    Err(UsageError::BadValue { flag, value: value.to_owned(), problem })
 }

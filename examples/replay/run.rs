@@ -37,7 +37,7 @@ pub fn gentab(trace: &Trace, cache: &Cache<u64, u64>, threads: usize) -> io::Res
 pub fn mutex_lru(trace: &Trace, capacity: NonZeroUsize, threads: usize) -> io::Result<Outcome> {
     // `LruCache` allocates for its whole capacity at once, and room beyond the keys is never used.
     let capacity = capacity.min(NonZeroUsize::new(trace.distinct).unwrap_or(NonZeroUsize::MIN));
-    let hasher = foldhash::fast::RandomState::default();
+    let hasher = gentab::DefaultState::default();
     let cache = Mutex::new(LruCache::with_hasher(capacity, hasher));
     let lock = || cache.lock().unwrap_or_else(PoisonError::into_inner);
     replay(trace, threads, |key| {

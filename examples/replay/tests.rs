@@ -18,8 +18,7 @@ fn hit_ratios(trace: &str, flags: &str) -> Vec<String> {
     execute(&options, &mut out).unwrap();
     let out = String::from_utf8(out).unwrap();
     let rows = out.lines().filter_map(|line| line.split_once('%'));
-    rows.map(|(row, _)| row.split_whitespace().collect::<Vec<_>>().join(" "))
-        .collect()
+    rows.map(|(row, _)| row.split_whitespace().collect::<Vec<_>>().join(" ")).collect()
 }
 
 #[test]
@@ -117,21 +116,14 @@ fn a_bad_flag_names_its_cause() {
 #[test]
 fn each_capacity_gets_its_own_hit_ratios() {
     let flags = format!("--capacity 1,{}", usize::MAX);
-    let expected = [
-        "gentab 25.00",
-        "Mutex<LruCache> 25.00",
-        "gentab 50.00",
-        "Mutex<LruCache> 50.00",
-    ];
+    let expected =
+        ["gentab 25.00", "Mutex<LruCache> 25.00", "gentab 50.00", "Mutex<LruCache> 50.00"];
     assert_eq!(hit_ratios("a\na\nb\na\n", &flags), expected);
 }
 
 #[test]
 fn threads_make_each_request_once() {
-    let trace = Trace {
-        requests: (0..1001).collect(),
-        distinct: 1001,
-    };
+    let trace = Trace { requests: (0..1001).collect(), distinct: 1001 };
     let cache = Cache::new(2000);
     assert_eq!(run::gentab(&trace, &cache, 4).unwrap().hit_percent, 0.0);
     assert_eq!(run::gentab(&trace, &cache, 4).unwrap().hit_percent, 100.0);

@@ -82,7 +82,7 @@ impl Trace {
     }
 
     fn from_lines(mut input: impl BufRead) -> Result<Self, TraceError> {
-        let mut numbers = HashMap::<Box<[u8]>, u64, foldhash::fast::RandomState>::default();
+        let mut numbers = HashMap::<Box<[u8]>, u64, gentab::DefaultState>::default();
         let mut requests = Vec::new();
         let mut end_line = |line: &mut Vec<u8>| {
             // Logs that were joined with `cat` have a byte-order mark at each seam.

@@ -39,10 +39,7 @@ impl Panel {
             value,
             label: label(value),
         };
-        Self {
-            title: title.to_string(),
-            bars: values.into_iter().map(bar).collect(),
-        }
+        Self { title: title.to_string(), bars: values.into_iter().map(bar).collect() }
     }
 }
 
@@ -67,17 +64,11 @@ impl Chart<'_> {
 }
 
 fn escape(text: &str) -> String {
-    text.replace('&', "&amp;")
-        .replace('<', "&lt;")
-        .replace('>', "&gt;")
+    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
 }
 
 fn text(f: &mut fmt::Formatter<'_>, x: usize, y: usize, style: &str, text: &str) -> fmt::Result {
-    writeln!(
-        f,
-        r#"<text x="{x}" y="{y}" {style}>{}</text>"#,
-        escape(text)
-    )
+    writeln!(f, r#"<text x="{x}" y="{y}" {style}>{}</text>"#, escape(text))
 }
 
 impl Display for Chart<'_> {
@@ -98,29 +89,10 @@ impl Display for Chart<'_> {
         )?;
         writeln!(f, "<title>{}</title>", escape(self.title))?;
         // An opaque ground keeps the text legible on a dark page.
-        writeln!(
-            f,
-            r#"<rect width="100%" height="100%" rx="6" fill="white"/>"#
-        )?;
-        text(
-            f,
-            MARGIN,
-            28,
-            r#"font-size="16" font-weight="bold""#,
-            self.title,
-        )?;
-        let scales = if self.panels.len() > 1 {
-            "; each panel has its own scale"
-        } else {
-            ""
-        };
-        text(
-            f,
-            MARGIN,
-            48,
-            r##"fill="#59636e""##,
-            &format!("{}{scales}", self.subtitle),
-        )?;
+        writeln!(f, r#"<rect width="100%" height="100%" rx="6" fill="white"/>"#)?;
+        text(f, MARGIN, 28, r#"font-size="16" font-weight="bold""#, self.title)?;
+        let scales = if self.panels.len() > 1 { "; each panel has its own scale" } else { "" };
+        text(f, MARGIN, 48, r##"fill="#59636e""##, &format!("{}{scales}", self.subtitle))?;
         for (row, name) in names.iter().enumerate() {
             let style = if row == 0 { BOLD } else { "" };
             text(f, MARGIN, TOP + row * ROW_HEIGHT + 17, style, name)?;
@@ -130,10 +102,7 @@ impl Display for Chart<'_> {
         for (column, panel) in self.panels.iter().enumerate() {
             let left = MARGIN + NAMES_WIDTH + column * panel_width;
             text(f, left, TOP - 10, BOLD, &panel.title)?;
-            writeln!(
-                f,
-                r##"<path d="M{left} {TOP}V{bottom}" stroke="#d1d9e0"/>"##
-            )?;
+            writeln!(f, r##"<path d="M{left} {TOP}V{bottom}" stroke="#d1d9e0"/>"##)?;
             let longest = panel.bars.iter().map(|bar| bar.value).fold(0.0, f64::max);
             for (row, name) in names.iter().enumerate() {
                 let Some(bar) = panel.bars.iter().find(|bar| bar.name == *name) else {
@@ -141,11 +110,7 @@ impl Display for Chart<'_> {
                 };
                 let length = bar.value / longest * (panel_width - LABEL_WIDTH) as f64;
                 let top = TOP + row * ROW_HEIGHT + 4;
-                let (fill, style) = if row == 0 {
-                    ("#0969da", BOLD)
-                } else {
-                    ("#9ea7b1", "")
-                };
+                let (fill, style) = if row == 0 { ("#0969da", BOLD) } else { ("#9ea7b1", "") };
                 writeln!(
                     f,
                     r#"<rect x="{left}" y="{top}" width="{length:.1}" height="18" fill="{fill}"/>"#

@@ -92,11 +92,7 @@ fn hit_ratio(trace: &Trace, contender: &Contender, capacity: usize, threads: usi
 }
 
 fn percent(ratio: f64) -> String {
-    if ratio.is_nan() {
-        "-".to_owned()
-    } else {
-        format!("{ratio:.2}")
-    }
+    if ratio.is_nan() { "-".to_owned() } else { format!("{ratio:.2}") }
 }
 
 /// Prints every cell's hit ratio for each contender and thread count, and the means.
@@ -108,9 +104,7 @@ pub fn compare(folder: &Path, wanted: &[String], options: &Options) -> Result<()
     let baselines = baselines.unwrap_or_default();
 
     let (contenders, threads) = (options.contenders(&["gentab"]), options.threads(&[1]));
-    let runs = contenders
-        .iter()
-        .flat_map(|c| threads.iter().map(move |&t| (c, t)));
+    let runs = contenders.iter().flat_map(|c| threads.iter().map(move |&t| (c, t)));
     let names = runs.clone().map(|(contender, threads)| match threads {
         1 => contender.to_string(),
         _ => format!("{contender}, {}", report::threads(threads)),
@@ -125,10 +119,7 @@ pub fn compare(folder: &Path, wanted: &[String], options: &Options) -> Result<()
         for capacity in SIZES.map(|size| (trace.distinct * size / 100).max(1)) {
             let measured = runs.clone().map(|(c, t)| hit_ratio(&trace, c, capacity, t));
             let row: Vec<f64> = measured.chain(baselines.of(name, capacity)).collect();
-            grid.row(
-                format!("{name}, {capacity}"),
-                row.iter().copied().map(percent),
-            );
+            grid.row(format!("{name}, {capacity}"), row.iter().copied().map(percent));
             rows.push(row);
         }
     }
@@ -138,15 +129,9 @@ pub fn compare(folder: &Path, wanted: &[String], options: &Options) -> Result<()
     if let Some(first) = baselines.columns.first() {
         let baseline = runs.count();
         let gaps = |column: usize| rows.iter().map(move |row| row[column] - row[baseline]);
-        for (label, pick) in [
-            ("worst", f64::min as fn(f64, f64) -> f64),
-            ("best", f64::max),
-        ] {
+        for (label, pick) in [("worst", f64::min as fn(f64, f64) -> f64), ("best", f64::max)] {
             let extremes = columns().map(|column| gaps(column).fold(f64::NAN, pick));
-            grid.row(
-                format!("{label} cell against ({first})"),
-                extremes.map(percent),
-            );
+            grid.row(format!("{label} cell against ({first})"), extremes.map(percent));
         }
     }
     grid.print();

@@ -50,10 +50,7 @@ pub fn reads<P: Payload>(options: &Options) -> Result<()> {
     println!("## Read latency under update: {setting}\n");
     println!("Medians over the rounds. Each figure includes one reading of the clock.\n");
     let workload = Workload::<P>::new(Load::Update, capacity);
-    let mut runners: Vec<_> = contenders
-        .iter()
-        .map(|c| Runner::new(c, &workload))
-        .collect();
+    let mut runners: Vec<_> = contenders.iter().map(|c| Runner::new(c, &workload)).collect();
     for threads in options.threads(&[8]) {
         // Twice the usual turn, so that the slowest contender too has dozens of calls in the tail.
         let window = 2 * options.window(threads);
@@ -76,10 +73,7 @@ pub fn growth<P: Payload>(options: &Options) -> Result<()> {
     let contenders = options.contenders(MAPS);
     let entries = options.capacity(10_000_000);
     let size = grouped(entries);
-    println!(
-        "## Insert latency while growing to {size} entries: {}\n",
-        P::NAME
-    );
+    println!("## Insert latency while growing to {size} entries: {}\n", P::NAME);
     for threads in options.threads(&[2]) {
         tabulate(&contenders, threads, options.rounds(3), |turn| {
             let store = contenders[turn].build::<P>(entries);

@@ -1,8 +1,9 @@
 //! Compares gentab with its peers, prints Markdown tables and draws the charts.
 //!
 //! ```text
-//! cargo run --release -p gentab-benches                  # everything, and the charts in docs/
-//! cargo run --release -p gentab-benches -- cache -l read -t 2 -c gentab,quick_cache
+//! cd benches
+//! cargo run --release    # everything, and the charts in docs/
+//! cargo run --release -- cache -l read -t 2 -c gentab,quick_cache
 //! ```
 
 mod chart;
@@ -81,10 +82,7 @@ const EVERYTHING: &[Command] = &[
 ];
 
 fn main() -> Result<()> {
-    let Arguments {
-        command,
-        mut options,
-    } = Arguments::parse();
+    let Arguments { command, mut options } = Arguments::parse();
     if let Some(command) = command {
         return dispatch(&command, &options);
     }
@@ -112,10 +110,7 @@ fn run<P: Payload>(command: &Command, options: &Options) -> Result<()> {
         Command::Small => compare(caches("Small cache").capacity(1000).threads(&[2, 8])),
         Command::Large => {
             // Filling moka and the sharded LRU five times over would double the whole run.
-            let plan = Plan::new(
-                "Large cache",
-                &["gentab", "mutex-lru", "quick_cache", "scc"],
-            );
+            let plan = Plan::new("Large cache", &["gentab", "mutex-lru", "quick_cache", "scc"]);
             compare(plan.capacity(10_000_000).threads(&[2, 8]))
         }
         Command::Table => compare(Plan::new("Table", MAPS).threads(&[1, 2, 8])),

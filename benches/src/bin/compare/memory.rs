@@ -62,11 +62,7 @@ pub fn compare<P: Payload>(options: &Options) -> Result<()> {
 pub fn resident<P: Payload>(options: &Options) -> Result<()> {
     let contender = &options.contenders(CACHES)[0];
     let capacity = options.capacity(CAPACITY);
-    let turnover = if contender.runs(Load::Churn) {
-        TURNOVER
-    } else {
-        1
-    };
+    let turnover = if contender.runs(Load::Churn) { TURNOVER } else { 1 };
     let before = resident_bytes()?;
     let store = contender.build::<P>(capacity);
     store.churn(0..(turnover * capacity) as u64);

@@ -60,8 +60,7 @@ impl Grid {
 
     pub fn row(&mut self, name: impl ToString, cells: impl IntoIterator<Item = impl ToString>) {
         let cells = cells.into_iter().map(|cell| cell.to_string());
-        self.0
-            .push([name.to_string()].into_iter().chain(cells).collect());
+        self.0.push([name.to_string()].into_iter().chain(cells).collect());
     }
 
     pub fn print(&self) {
@@ -100,10 +99,7 @@ mod tests {
     #[test]
     fn numbers_read_well() {
         assert_eq!([1.234, 9.999, 123.4].map(figure), ["1.23", "10.0", "123"]);
-        assert_eq!(
-            [40.0, 1500.0, 2e7].map(duration),
-            ["40 ns", "1.50 µs", "20.0 ms"]
-        );
+        assert_eq!([40.0, 1500.0, 2e7].map(duration), ["40 ns", "1.50 µs", "20.0 ms"]);
         assert_eq!(grouped(10_000_050), "10,000,050");
     }
 }
