@@ -7,6 +7,7 @@ use std::hash::BuildHasher;
 use std::num::NonZeroUsize;
 use std::str::FromStr;
 use std::sync::{Mutex, RwLock};
+use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
 use dashmap::DashMap;
@@ -29,15 +30,21 @@ pub const MAPS: &[&str] = &["table", "papaya", "dashmap"];
 /// Locks of the sharded LRU: eight for each thread of the widest standard run.
 const SHARDS: usize = 64;
 
+/// Longer than any run: entries pay for a deadline, and none expires.
+const TIME_TO_LIVE: Duration = Duration::from_secs(3600);
+
 #[derive(Clone, Copy, Debug)]
 enum Kind {
     Gentab,
     GentabPinned,
+    GentabTtl,
+    GentabLoading,
     MutexLru,
     ShardedLru,
     QuickCache,
     Scc,
     Moka,
+    MokaTtl,
     Table,
     TablePinned,
     Papaya,
@@ -49,11 +56,14 @@ enum Kind {
 const NAMES: &[(&str, Kind)] = &[
     ("gentab", Kind::Gentab),
     ("gentab-pinned", Kind::GentabPinned),
+    ("gentab-ttl", Kind::GentabTtl),
+    ("gentab-loading", Kind::GentabLoading),
     ("mutex-lru", Kind::MutexLru),
     ("sharded-lru", Kind::ShardedLru),
     ("quick_cache", Kind::QuickCache),
     ("scc", Kind::Scc),
     ("moka", Kind::Moka),
+    ("moka-ttl", Kind::MokaTtl),
     ("table", Kind::Table),
     ("table-pinned", Kind::TablePinned),
     ("papaya", Kind::Papaya),
@@ -101,7 +111,11 @@ impl Contender {
     /// Whether `load` means anything here: a map never evicts, and some variants only read.
     pub fn runs(&self, load: Load) -> bool {
         match self.kind {
-            Kind::GentabPinned | Kind::TablePinned | Kind::PapayaPinned | Kind::HashMap => {
+            Kind::GentabPinned
+            | Kind::GentabLoading
+            | Kind::TablePinned
+            | Kind::PapayaPinned
+            | Kind::HashMap => {
                 matches!(load, Load::Read | Load::Hot)
             }
             Kind::Table | Kind::Papaya | Kind::DashMap => {
@@ -117,6 +131,10 @@ impl Contender {
         match self.kind {
             Kind::Gentab => Box::new(Cache::new(capacity)),
             Kind::GentabPinned => Box::new(Pinned(Cache::new(capacity))),
+            Kind::GentabTtl => {
+                Box::new(Cache::builder().capacity(capacity).time_to_live(TIME_TO_LIVE).build())
+            }
+            Kind::GentabLoading => Box::new(Loading(Cache::new(capacity))),
             Kind::MutexLru => Box::new(mutex_lru(capacity)),
             Kind::ShardedLru => Box::new(ShardedLru {
                 shards: [(); SHARDS].map(|()| mutex_lru(capacity.div_ceil(SHARDS)).into()),
@@ -134,6 +152,9 @@ impl Contender {
                 Box::new(scc::HashCache::with_capacity_and_hasher(capacity, capacity, hasher))
             }
             Kind::Moka => Box::new(moka::<P>(capacity).build_with_hasher(hasher)),
+            Kind::MokaTtl => {
+                Box::new(moka::<P>(capacity).time_to_live(TIME_TO_LIVE).build_with_hasher(hasher))
+            }
             Kind::Table => Box::new(Table::new()),
             Kind::TablePinned => Box::new(Pinned(Table::new())),
             Kind::Papaya => Box::new(papaya::HashMap::with_hasher(hasher)),
@@ -208,6 +229,22 @@ pinning_store!(Table<P::Key, P::Value, Hasher>, |table, key, value| {
 pinning_store!(papaya::HashMap<P::Key, P::Value, Hasher>, |map, key, value| {
     get: map.pin().get(key).cloned(),
     insert: map.pin().insert(key, value),
+});
+
+/// Reads through `get_or_insert_with`, which takes its key by value.
+struct Loading<T>(T);
+
+store!(Loading<Cache<P::Key, P::Value, Hasher>>, |loading, key, value| {
+    get: {
+        let mut hit = true;
+        let value = loading.0.get_or_insert_with(key.clone(), || {
+            hit = false;
+            P::value(key)
+        });
+        hit.then_some(value)
+    },
+    insert: loading.0.insert(key, value),
+    len: loading.0.len(),
 });
 
 type MutexLru<K, V> = Mutex<LruCache<K, V, Hasher>>;

@@ -25,6 +25,7 @@ fn tabulate(
     rounds: usize,
     mut take_turn: impl FnMut(usize) -> Latencies,
 ) -> Vec<Vec<Latencies>> {
+    report::warn_if_busy();
     let mut results: Vec<_> = contenders.iter().map(|_| Vec::new()).collect();
     for turn in (0..rounds).flat_map(|round| turns(round, contenders.len())) {
         results[turn].push(take_turn(turn));

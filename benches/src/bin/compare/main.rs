@@ -49,6 +49,12 @@ enum Command {
     Table,
     /// Reads under one pin against an unsynchronised HashMap.
     Pinned,
+    /// A cache with a time to live against moka with the same.
+    Expiry,
+    /// Hits of get_or_insert_with against get.
+    Loading,
+    /// Memory while one key's deadline is rewritten a million times.
+    Deadlines,
     /// Resident bytes an entry.
     Memory,
     /// Read latency under the update load.
@@ -67,12 +73,18 @@ enum Command {
     /// One measurement of `memory`, in a process of its own.
     #[command(hide = true)]
     Resident,
+    /// One row of `deadlines`, in a process of its own.
+    #[command(hide = true)]
+    Rewrite { call: memory::Rewrite },
 }
 
 const EVERYTHING: &[Command] = &[
     Command::Cache,
     Command::Table,
     Command::Pinned,
+    Command::Expiry,
+    Command::Loading,
+    Command::Deadlines,
     Command::Memory,
     Command::Latency,
     Command::Growth,
@@ -119,6 +131,15 @@ fn run<P: Payload>(command: &Command, options: &Options) -> Result<()> {
             let plan = Plan::new("Reads under one pin", names);
             compare(plan.loads(&[Load::Read]).threads(&[1, 2]))
         }
+        Command::Expiry => {
+            compare(Plan::new("Time to live", &["gentab-ttl", "moka-ttl", "gentab"]))
+        }
+        Command::Loading => {
+            let plan = Plan::new("Hits of get_or_insert_with", &["gentab-loading", "gentab"]);
+            compare(plan.loads(&[Load::Read]))
+        }
+        Command::Deadlines => memory::deadlines(),
+        Command::Rewrite { call } => memory::rewrite(*call),
         Command::Memory => memory::compare::<P>(options),
         Command::Resident => memory::resident::<P>(options),
         Command::Latency => latency::reads::<P>(options),

@@ -1,5 +1,9 @@
 //! Rounds, medians and Markdown tables.
 
+use std::time::{Duration, Instant};
+
+use gentab_benches::on_threads;
+
 use crate::options::cores;
 
 /// The order of `contenders` turns in a round. It rotates, so that none always goes first.
@@ -46,6 +50,32 @@ pub fn machine() {
     let model = model.and_then(|line| line.split_once(": "));
     let model = model.map_or(std::env::consts::ARCH, |(_, name)| name);
     println!("{model}, {} cores, {}\n", cores(), std::env::consts::OS);
+}
+
+/// Warns if other programs are taking the cores, which they show as gaps in a spinning thread's
+/// view of the clock. Threads that take turns do not contend, so the ratios would mislead.
+pub fn warn_if_busy() {
+    const SPIN: Duration = Duration::from_millis(60);
+    const GAP: Duration = Duration::from_micros(200);
+    let start = Instant::now();
+    let running = on_threads(cores(), |_| {
+        let (mut last, mut running) = (start.elapsed(), Duration::ZERO);
+        while last < SPIN {
+            let step = start.elapsed() - last;
+            last += step;
+            if step < GAP {
+                running += step;
+            }
+        }
+        running
+    });
+    let share = running.iter().sum::<Duration>().div_duration_f64(SPIN) / cores() as f64;
+    if share < 0.8 {
+        let percent = 100.0 * share;
+        println!(
+            "**The machine is busy: {percent:.0}% of its time is free. Distrust these timings.**\n"
+        );
+    }
 }
 
 /// A Markdown table whose columns line up in a terminal too.

@@ -65,6 +65,7 @@ impl<'a> Plan<'a> {
             return Ok(());
         }
         println!("How many times as fast {subject} is, with Mops/s in brackets.\n");
+        report::warn_if_busy();
         let measure = |&load| measure::<P>(&contenders, load, &threads, capacity, options);
         let by_load: Vec<Vec<Cell>> = loads.iter().map(measure).collect();
 
