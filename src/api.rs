@@ -30,7 +30,7 @@ macro_rules! shared_api {
                 Q: Hash + ?Sized,
                 K: Lookup<Q>,
             {
-                self.pin().get(key).map(f)
+                self.pin_briefly().get(key).map(f)
             }
 
             /// Pins the thread, for many reads that return references.
@@ -46,9 +46,14 @@ macro_rules! shared_api {
             /// map.remove(&1);
             /// assert_eq!(one, "one");
             /// ```
-            #[inline]
+            #[inline(always)]
             pub fn pin(&self) -> $pinned<'_, K, V, S> {
                 $pinned { store: self.store(), pin: self.store().engine().pin() }
+            }
+
+            #[inline(always)]
+            fn pin_briefly(&self) -> $pinned<'_, K, V, S> {
+                $pinned { store: self.store(), pin: self.store().engine().pin_briefly() }
             }
 
             /// Whether `key` is present. This is not a use.
@@ -58,21 +63,21 @@ macro_rules! shared_api {
             where
                 K: Lookup<Q>,
             {
-                self.pin().contains_key(key)
+                self.pin_briefly().contains_key(key)
             }
 
             /// Sets the value of `key`, and returns whether the key was new. In a cache the entry
             /// becomes recent, its lifetime starts anew, and another entry may be evicted.
             #[inline]
             pub fn insert(&self, key: K, value: V) -> bool {
-                self.store().insert(key, value, true)
+                self.insert_if(key, value, true)
             }
 
             /// Inserts only if `key` is absent, and returns whether it was. Of racing callers
             /// exactly one wins.
             #[inline]
             pub fn insert_new(&self, key: K, value: V) -> bool {
-                self.store().insert(key, value, false)
+                self.insert_if(key, value, false)
             }
 
             /// Sets the value only if `key` is present, and returns whether it was. In a cache this
@@ -381,12 +386,12 @@ macro_rules! shared_api {
 
         impl<K: Hash + Eq, V, S: BuildHasher> $pinned<'_, K, V, S> {
             /// The value of `key`. In a cache this is a use.
-            #[inline]
+            #[inline(always)]
             pub fn get<Q: Hash + ?Sized>(&self, key: &Q) -> Option<&V>
             where
                 K: Lookup<Q>,
             {
-                Store::get(self.store, self.pin.view(), key).map(|entry| entry.value())
+                Store::get(self.store, self.pin.view(), key)
             }
 
             /// Whether `key` is present. This is not a use.

@@ -71,6 +71,7 @@ use std::cell::Cell;
 use std::collections::VecDeque;
 use std::hash::{BuildHasher, Hash, RandomState};
 use std::marker::PhantomData;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 use std::{iter, mem, ptr, slice};
 
@@ -97,6 +98,7 @@ const HAND_GENERATION: u64 = (1 << (64 - MAX_DEPTH - TAG_BITS)) - 1;
 /// What the engine takes from its platform, and what all tables of a process share.
 #[cfg(not(gentab_shim))]
 pub mod sync {
+    use std::cell::Cell;
     use std::sync::atomic::Ordering::Relaxed;
     pub use std::sync::atomic::{AtomicBool, AtomicI64, AtomicPtr, AtomicU64, AtomicUsize, fence};
     pub use std::thread::yield_now;
@@ -124,29 +126,38 @@ pub mod sync {
         COLLECTOR.get_or_init(Collector::new).register()
     }
 
+    /// Whether a thread has the seat, and its notice for `Engine::pin_briefly`.
+    type Seat = CachePadded<(AtomicBool, AtomicU64)>;
+
+    fn seats() -> &'static Shelf<Seat> {
+        static SEATS: Lazy<Shelf<Seat>> = Lazy::EMPTY;
+        SEATS.get_or_init(Shelf::default)
+    }
+
     struct Thread {
         handle: LocalHandle,
         seat: usize,
-        taken: &'static AtomicBool,
     }
 
     impl Thread {
         fn new() -> Self {
-            static SEATS: Lazy<Shelf<AtomicBool>> = Lazy::EMPTY;
-            let seats = SEATS.get_or_init(Shelf::default);
-            // Relaxed: a seat only spreads threads out, and guards nothing.
-            let seat = (0..).find(|&seat| !seats.get(seat).swap(true, Relaxed)).unwrap_or(0);
-            Self { handle: register(), seat, taken: seats.get(seat) }
+            // Relaxed: a seat only spreads threads out. Sharing one is slow, but sound.
+            let seat = (0..).find(|&seat| !seats().get(seat).0.swap(true, Relaxed)).unwrap_or(0);
+            NOTICE.set(Some(&seats().get(seat).1));
+            Self { handle: register(), seat }
         }
     }
 
     impl Drop for Thread {
         fn drop(&mut self) {
-            self.taken.store(false, Relaxed);
+            seats().get(self.seat).0.store(false, Relaxed);
         }
     }
 
-    thread_local!(static THREAD: Thread = Thread::new());
+    thread_local! {
+        static THREAD: Thread = Thread::new();
+        static NOTICE: Cell<Option<&'static AtomicU64>> = const { Cell::new(None) };
+    }
 
     #[inline]
     pub(super) fn pin() -> Guard {
@@ -161,6 +172,17 @@ pub mod sync {
     #[inline]
     pub fn seat() -> usize {
         THREAD.try_with(|thread| thread.seat).unwrap_or(0)
+    }
+
+    /// This thread's notice, once it has pinned.
+    #[inline]
+    pub(super) fn notice() -> Option<&'static AtomicU64> {
+        NOTICE.get()
+    }
+
+    /// The notices of all threads.
+    pub(super) fn notices() -> impl Iterator<Item = &'static AtomicU64> {
+        seats().iter().map(|seat| &seat.1)
     }
 
     /// The last ticket handed out, and the last whose grace period is over.
@@ -234,13 +256,45 @@ impl<K, V, S, X: Default> Engine<K, V, S, X> {
 
 impl<K, V, S, X> Engine<K, V, S, X> {
     /// Keeps all that the table now holds, or will hold, in memory until the pin is dropped.
-    #[inline]
+    #[inline(always)]
     pub fn pin(&self) -> Pinned<'_, K, V, S, X> {
-        Pinned { guard: sync::pin(), lease: Lease { engine: self, local: Cell::new(None) } }
+        self.pinned(Hold::Epoch { _guard: sync::pin() })
+    }
+
+    /// [`pin`](Self::pin) for a single read. Every 128th epoch pin collects, which writes memory
+    /// that all threads share. This one posts the newest ticket on a cache line of the thread's
+    /// own, and so holds back the later ones.
+    #[inline(always)]
+    pub fn pin_briefly(&self) -> Pinned<'_, K, V, S, X> {
+        #[cold]
+        #[inline(never)]
+        fn nested() -> Guard {
+            sync::pin()
+        }
+        // Acquire pairs with `take_ticket`: we will not find what that ticket covers.
+        let next = sync::tickets().0.load(Acquire) + 1;
+        let post = |notice: &&AtomicU64| notice.compare_exchange(0, next, SeqCst, Relaxed).is_ok();
+        let Some(notice) = sync::notice().filter(post) else {
+            return self.pinned(Hold::Epoch { _guard: nested() });
+        };
+        // Pairs with the fence in `passed`: it sees the notice, or we see what was unlinked. On
+        // x86 the CAS is that fence already, as in crossbeam-epoch's own pin.
+        if cfg!(all(any(target_arch = "x86", target_arch = "x86_64"), not(gentab_shim), not(miri)))
+        {
+            std::sync::atomic::compiler_fence(SeqCst);
+        } else {
+            fence(SeqCst);
+        }
+        self.pinned(Hold::Notice { _posted: Posted(notice) })
+    }
+
+    #[inline(always)]
+    fn pinned(&self, hold: Hold) -> Pinned<'_, K, V, S, X> {
+        Pinned { _hold: hold, lease: Lease { engine: self, local: Cell::new(None) } }
     }
 
     /// The hash that places `key`, and orders it in walks.
-    #[inline]
+    #[inline(always)]
     pub fn hash<Q: Hash + ?Sized>(&self, key: &Q) -> u64
     where
         S: BuildHasher,
@@ -268,16 +322,31 @@ impl<K, V, S, X> Engine<K, V, S, X> {
     }
 }
 
-/// An epoch pin on one [`Engine`]. Dropping it may drop keys and values that were retired earlier.
+enum Hold {
+    Epoch { _guard: Guard },
+    Notice { _posted: Posted },
+}
+
+struct Posted(&'static AtomicU64);
+
+impl Drop for Posted {
+    #[inline(always)]
+    fn drop(&mut self) {
+        // Release pairs with `passed`.
+        self.0.store(0, Release);
+    }
+}
+
+/// A pin on one [`Engine`]. Dropping it may drop keys and values that were retired earlier.
 pub struct Pinned<'t, K, V, S, X> {
     // First, so that the lease runs destructors after the thread is unpinned.
-    guard: Guard,
+    _hold: Hold,
     lease: Lease<'t, K, V, S, X>,
 }
 
 impl<K, V, S, X> Pinned<'_, K, V, S, X> {
     /// The present contents. Take a view for each operation: it does not follow a `clear`.
-    #[inline]
+    #[inline(always)]
     pub fn view(&self) -> View<'_, K, V, S, X> {
         // SAFETY: an era is freed only after a grace period, and the view borrows our pin.
         View { pin: self, era: unsafe { &*self.lease.engine.era.load(Acquire) } }
@@ -297,7 +366,7 @@ impl<K, V, S, X> Pinned<'_, K, V, S, X> {
     }
 
     /// Makes an entry that is not yet in the table. Its notes are zero.
-    #[inline]
+    #[inline(always)]
     pub fn prepare(&self, key: K, value: V, wide: bool) -> Fresh<'_, K, V, S, X> {
         let pool = &self.lease.engine.pools[wide as usize];
         let place = self.lease.with(|stash| {
@@ -381,6 +450,8 @@ struct Era<X> {
     len: CachePadded<AtomicI64>,
     /// The top bits of a hash, above the low bits of the generation for which it holds.
     hand: CachePadded<AtomicU64>,
+    /// How many segments sweeps have claimed in this generation.
+    swept: CachePadded<AtomicUsize>,
     state: X,
 }
 
@@ -431,7 +502,7 @@ pub enum Linked<'g, K, V, S, X> {
 
 impl<'g, K, V, S, X> View<'g, K, V, S, X> {
     /// The pin behind this view.
-    #[inline]
+    #[inline(always)]
     pub fn pin(self) -> &'g Pinned<'g, K, V, S, X> {
         self.pin
     }
@@ -461,7 +532,7 @@ impl<'g, K, V, S, X> View<'g, K, V, S, X> {
     }
 
     /// Counts entries that were linked (or, if negative, unlinked), whatever the capacity.
-    #[inline]
+    #[inline(always)]
     pub fn count(self, change: i64) {
         self.resize_for(self.era.len.fetch_add(change, SeqCst) + change);
     }
@@ -473,36 +544,32 @@ impl<'g, K, V, S, X> View<'g, K, V, S, X> {
     }
 
     /// The segment that holds `hash`, which may be frozen or belong to an outgoing directory.
-    #[inline]
+    #[inline(always)]
     fn locate(self, hash: u64) -> Spot<'g> {
         let directory = self.directory();
-        directory.spot(hash).unwrap_or_else(|| directory.outgoing_spot(hash))
+        directory.spot(hash).unwrap_or_else(|| {
+            // If the old segment is half moved, the entries of its other half may be freed. A probe
+            // never reaches them, since their tags differ in the top bit.
+            let spot = directory.outgoing().unwrap_or(directory).spot(hash);
+            spot.expect("a directory with nothing to defer to has no vacant cell")
+        })
     }
 
     /// The first entry that is `wanted`, of those with this `hash` and a few that resemble it. Each
     /// is taken to have the hash. Writes nothing.
-    #[inline]
+    #[inline(always)]
     pub fn find(
         self,
         hash: u64,
-        wanted: impl FnMut(&Entry<'g, K, V, S, X>) -> bool,
-    ) -> Option<Entry<'g, K, V, S, X>> {
-        self.probe(self.locate(hash), hash, wanted)
-    }
-
-    #[inline]
-    fn probe(
-        self,
-        spot: Spot<'g>,
-        hash: u64,
         mut wanted: impl FnMut(&Entry<'g, K, V, S, X>) -> bool,
     ) -> Option<Entry<'g, K, V, S, X>> {
+        let spot = self.locate(hash);
         let mut at = spot.segment.home(spot.tag);
         loop {
             // SAFETY: a home is a line, and the last line is never full, so we stop there.
             let line = unsafe { spot.segment.line(at) };
             for index in Glance::at(line).tagged(spot.tag) {
-                match self.entry(&line[index], Some(hash)) {
+                match self.entry(&line[index], hash) {
                     Some(entry) if wanted(&entry) => return Some(entry),
                     _ => {}
                 }
@@ -514,8 +581,30 @@ impl<'g, K, V, S, X> View<'g, K, V, S, X> {
         }
     }
 
-    #[inline]
-    fn entry(self, slot: &'g AtomicU64, hash: Option<u64>) -> Option<Entry<'g, K, V, S, X>> {
+    /// [`find`](Self::find) as straight-line code, for the nine cases in ten that the first
+    /// candidate of the home line settles. `None` means "ask `find`".
+    #[inline(always)]
+    pub fn find_quickly(
+        self,
+        hash: u64,
+        wanted: impl FnOnce(&K) -> bool,
+    ) -> Option<Option<Entry<'g, K, V, S, X>>> {
+        let (cell, tag) = self.directory().cell(hash);
+        // SAFETY: the cell was loaded under our pin, and a home is a line.
+        let line = unsafe {
+            let segment = Segment::at(cell.near()?, cell);
+            segment.line(segment.home(tag))
+        };
+        let Some(index) = Glance::at(line).tagged(tag).next() else {
+            return (!is_full(line)).then_some(None);
+        };
+        let (slot, word) = (&line[index], Word(line[index].load(Acquire)));
+        let entry = Entry { view: self, slot, word, pair: word.near()?.cast(), hash };
+        wanted(entry.key()).then_some(Some(entry))
+    }
+
+    #[inline(always)]
+    fn entry(self, slot: &'g AtomicU64, hash: u64) -> Option<Entry<'g, K, V, S, X>> {
         let word = Word(slot.load(Acquire));
         Some(Entry { view: self, slot, word, pair: word.address()?.cast(), hash })
     }
@@ -524,7 +613,7 @@ impl<'g, K, V, S, X> View<'g, K, V, S, X> {
 impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
     /// Adds `fresh` unless its key is present. Just before each attempt, `mark` gives the entry's
     /// six policy bits, or `None` to withdraw it.
-    #[inline]
+    #[inline(always)]
     pub fn link(
         self,
         hash: u64,
@@ -540,10 +629,12 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
             loop {
                 // SAFETY: a home is a line, and the last line is never full, so we stop there.
                 let line = unsafe { segment.line(at) };
+                // Or the line would come twice: shared for the glance, then exclusive for the CAS.
+                prefetch(line.as_ptr().cast());
                 // One glance for both questions: no slot before the first empty one is skipped.
                 let glance = Glance::at(line);
                 for index in glance.tagged(tag) {
-                    match self.entry(&line[index], Some(hash)) {
+                    match self.entry(&line[index], hash) {
                         Some(old) if *old.key() == fresh.pair().0 => {
                             return Linked::Taken(old, fresh);
                         }
@@ -563,13 +654,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
                 match slot.compare_exchange(EMPTY, word.0, SeqCst, Relaxed) {
                     Ok(_) => {
                         let pair = mem::ManuallyDrop::new(fresh).pair;
-                        return Linked::New(Entry {
-                            view: self,
-                            slot,
-                            word,
-                            pair,
-                            hash: Some(hash),
-                        });
+                        return Linked::New(Entry { view: self, slot, word, pair, hash });
                     }
                     Err(CLOSED) => break,
                     Err(_) => {}
@@ -590,7 +675,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
 
     /// Pays for a newly linked key, with room or with a victim, which is returned. `evict` makes
     /// one attempt to [`Entry::unlink`] a victim, and is called again while it fails.
-    #[inline]
+    #[inline(always)]
     pub fn admit(
         self,
         mut evict: impl FnMut() -> Option<Entry<'g, K, V, S, X>>,
@@ -670,7 +755,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
         let end_tag = ((end as u64) << TAG_BITS).div_ceil(spot.segment.homes as u64);
         let aligned = spot.hash_of(from, spot.tag) == from;
         for (at, line) in spot.segment.lines().iter().enumerate().skip(first) {
-            for entry in Glance::at(line).live().filter_map(|i| self.entry(&line[i], None)) {
+            for entry in Glance::at(line).live().filter_map(|i| self.entry(&line[i], UNKNOWN)) {
                 let tag = entry.word.tag();
                 if (spot.tag..end_tag).contains(&tag)
                     && (tag > spot.tag || aligned || entry.hash() >= from)
@@ -702,8 +787,11 @@ pub struct Entry<'g, K, V, S, X> {
     /// What the slot held when we last looked.
     word: Word,
     pair: *const (K, V),
-    hash: Option<u64>,
+    hash: u64,
 }
+
+/// In place of an entry's hash. A key that really has this one is merely hashed again.
+const UNKNOWN: u64 = 0;
 
 impl<K, V, S, X> Copy for Entry<'_, K, V, S, X> {}
 impl<K, V, S, X> Clone for Entry<'_, K, V, S, X> {
@@ -753,8 +841,24 @@ impl<'g, K, V, S, X> Entry<'g, K, V, S, X> {
         self.pair == other.pair
     }
 
+    /// Calls `f` out of line, with the entry in registers. Passed whole to a cold function, an entry
+    /// would be kept on the stack along the hot path too.
+    #[inline(always)]
+    pub fn apart<R>(self, f: impl FnOnce(Self) -> R) -> R {
+        #[inline(never)]
+        fn call<'g, K, V, S, X, R>(
+            view: View<'g, K, V, S, X>,
+            (slot, word): (&'g AtomicU64, Word),
+            hash: u64,
+            f: impl FnOnce(Entry<'g, K, V, S, X>) -> R,
+        ) -> R {
+            f(Entry { view, slot, word, pair: word.pointer().cast(), hash })
+        }
+        call(self.view, (self.slot, self.word), self.hash, f)
+    }
+
     /// The contents in which it was found.
-    #[inline]
+    #[inline(always)]
     pub fn view(&self) -> View<'g, K, V, S, X> {
         self.view
     }
@@ -762,13 +866,13 @@ impl<'g, K, V, S, X> Entry<'g, K, V, S, X> {
 
 impl<'g, K: Hash + Eq, V, S: BuildHasher, X> Entry<'g, K, V, S, X> {
     /// The key's hash. It is computed anew for an entry that was not found by its key.
-    #[inline]
+    #[inline(always)]
     pub fn hash(&self) -> u64 {
-        self.hash.unwrap_or_else(|| self.view.engine().hash(self.key()))
+        if self.hash == UNKNOWN { self.view.engine().hash(self.key()) } else { self.hash }
     }
 
     /// Changes the mark to what `change` makes of it. False if that is `None`, or the entry is gone.
-    #[inline]
+    #[inline(always)]
     pub fn remark(&mut self, mut change: impl FnMut(u8) -> Option<u8>) -> bool {
         let new = self.update(|word| Some(word.with_mark(change(word.mark())?)));
         self.word = new.unwrap_or(self.word);
@@ -777,7 +881,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> Entry<'g, K, V, S, X> {
 
     /// Puts `fresh`, which should have an equal key, in this entry's place, with what `mark` makes
     /// of this entry's mark. Hands `fresh` back if this entry is gone.
-    #[inline]
+    #[inline(always)]
     pub fn replace(
         &mut self,
         fresh: Fresh<'g, K, V, S, X>,
@@ -796,7 +900,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> Entry<'g, K, V, S, X> {
     }
 
     /// Takes this entry out if it is still there and `allow` accepts its mark. The count stays.
-    #[inline]
+    #[inline(always)]
     pub fn unlink(&mut self, mut allow: impl FnMut(u8) -> bool) -> bool {
         let unlinked = self.update(|word| allow(word.mark()).then_some(Word(TOMB))).is_some();
         if unlinked {
@@ -816,12 +920,28 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> Entry<'g, K, V, S, X> {
         removed
     }
 
+    /// The unfrozen slot that holds this entry now, if any does, and its word.
+    #[cold]
+    fn follow(self) -> (Option<&'g AtomicU64>, Word) {
+        let hash = self.hash();
+        loop {
+            // First, so that it is the frozen one or has been replaced.
+            let segment = self.view.locate(hash).segment;
+            match self.view.find(hash, |entry| entry.is(&self)) {
+                None => return (None, self.word),
+                Some(entry) if entry.word.is_frozen() => self.view.rebuild(segment, hash),
+                Some(entry) => return (Some(entry.slot), entry.word),
+            }
+        }
+    }
+
     /// Swaps the entry's slot, wherever rebuilds have taken it, and returns the new word.
-    #[inline]
+    #[inline(always)]
     fn update(&mut self, mut change: impl FnMut(Word) -> Option<Word>) -> Option<Word> {
         loop {
             if self.word.is_frozen() {
-                (self.slot, self.word) = self.view.follow(self.hash, self.key(), self.word)?;
+                let (slot, word) = self.apart(Self::follow);
+                (self.slot, self.word) = (slot?, word);
             }
             let new = change(self.word)?;
             // SeqCst, as in `link`, so that callers may order their own loads after it.
@@ -860,6 +980,7 @@ impl<K, V, S, X> View<'_, K, V, S, X> {
 
 impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
     /// Makes `entry` recent, and flips if it was the last stale entry of a full table.
+    #[inline(always)]
     pub fn promote(self, mut entry: Entry<'g, K, V, S, X>) {
         if entry.remark(|mark| Some(self.recent()).filter(|&recent| recent != mark)) {
             self.stale_gone(entry.hash(), entry);
@@ -867,13 +988,13 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
     }
 
     /// Keeps the hand on a stale entry after one near `hash` was promoted or unlinked by `cause`.
-    #[inline]
+    #[inline(always)]
     pub fn stale_gone(self, hash: u64, cause: Entry<'g, K, V, S, X>) {
         let hand = self.era.hand.load(Relaxed);
         // Coarser than a tag, since the directory may have grown since the hand was set.
         let near = (hand ^ hash) >> (self.directory().shift + TAG_BITS / 2) == 0;
         if near || (hand ^ self.generation()) & HAND_GENERATION != 0 {
-            self.settle(Some(cause));
+            cause.apart(|cause| cause.view.settle(Some(cause)));
         }
     }
 
@@ -891,6 +1012,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
         // Only the winner restamps, and for its own generation: two newcomers cannot spare
         // themselves for ever.
         if self.era.generation.compare_exchange(generation, next, Relaxed, Relaxed).is_ok() {
+            self.era.swept.store(0, Relaxed);
             if let Some(mut cause) = cause {
                 cause.remark(|mark| (mark != self.recent()).then_some(stamp(next)));
             }
@@ -916,9 +1038,12 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
         loop {
             let spot = self.settled(from);
             let mut least: Option<Entry<'g, K, V, S, X>> = None;
-            for line in &spot.segment.lines()[spot.segment.home(spot.tag)..] {
+            let spent = spot.segment.header().spent.load(Relaxed) == generation;
+            let lines =
+                if spent { &[] } else { &spot.segment.lines()[spot.segment.home(spot.tag)..] };
+            for line in lines {
                 let stale = Glance::at(line).stale(stamp(generation));
-                for entry in stale.filter_map(|index| self.entry(&line[index], None)) {
+                for entry in stale.filter_map(|index| self.entry(&line[index], UNKNOWN)) {
                     let tag = entry.word.tag();
                     if tag >= spot.tag && least.is_none_or(|least| tag < least.word.tag()) {
                         least = Some(entry);
@@ -951,56 +1076,76 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
         }
     }
 
-    /// One attempt to unlink a stale entry, near `newcomer` if possible. Flips if there is none.
+    /// One attempt to unlink a stale entry: from the line of `newcomer`, which is in this core's
+    /// cache, else by this thread's sweep, else from under the hand. Flips if there is none.
     /// Returns the victim, and a hash near its own for [`View::stale_gone`].
-    #[inline]
+    #[inline(always)]
     pub fn evict_stale(
         self,
         newcomer: Option<Entry<'g, K, V, S, X>>,
     ) -> Option<(Entry<'g, K, V, S, X>, u64)> {
         let generation = self.generation();
-        let near = newcomer.and_then(|entry| self.stale_near(entry.hash(), generation));
-        let (mut victim, position) = near.or_else(|| self.stale_anywhere(generation, newcomer))?;
-        victim.unlink(|mark| mark != self.recent()).then_some((victim, position))
+        let (slot, near) = 'found: {
+            if let Some(new) = newcomer {
+                let spot = self.settled(new.hash());
+                // SAFETY: a home is a line.
+                let line = unsafe { spot.segment.line(spot.segment.home(spot.tag)) };
+                if let Some(index) = Glance::at(line).stale(stamp(generation)).next() {
+                    break 'found (&line[index], new.hash());
+                }
+            }
+            self.sweep(generation).or_else(|| match newcomer {
+                Some(new) => new.apart(|new| new.view.under_hand(generation, Some(new))),
+                None => self.under_hand(generation, None),
+            })?
+        };
+        let mut victim = self.entry(slot, UNKNOWN)?;
+        let shift = self.directory().shift;
+        let near = (near >> shift >> TAG_BITS << TAG_BITS | victim.word.tag()) << shift;
+        victim.unlink(|mark| mark != self.recent()).then_some((victim, near))
     }
 
-    /// The first stale entry of the segment of `hash`, going round from its home.
-    #[inline]
-    fn stale_near(self, hash: u64, generation: u64) -> Option<(Entry<'g, K, V, S, X>, u64)> {
-        let spot = self.settled(hash);
-        let first_of = |line: &'g Line| {
-            let index = Glance::at(line).stale(stamp(generation)).next()?;
-            let entry = self.entry(&line[index], None)?;
-            Some((entry, spot.hash_of(hash, entry.word.tag())))
-        };
-        let home = spot.segment.home(spot.tag);
-        // Most searches end here, without the cache miss on the header.
-        let close = (home + 4).min(spot.segment.homes);
-        // SAFETY: every home is a line.
-        let found = (home..close).find_map(|at| first_of(unsafe { spot.segment.line(at) }));
-        // Relaxed: a hint. At worst the victim comes from under the hand.
-        let spent = &spot.segment.header().spent;
-        if found.is_some() || spent.load(Relaxed) == generation {
-            return found;
+    /// The next stale slot of the segment that this thread has claimed, and a hash of that segment.
+    /// Sweeps claim from the top down, away from the hand. Relaxed: all this is a hint.
+    #[inline(never)]
+    fn sweep(self, generation: u64) -> Option<(&'g AtomicU64, u64)> {
+        let (mut hash, mut from) = self.pin.lease.with(|stash| stash.sweep);
+        loop {
+            let segment = self.settled(hash).segment;
+            let spent = &segment.header().spent;
+            if spent.load(Relaxed) != generation {
+                for (at, line) in segment.lines().iter().enumerate().skip(from) {
+                    if let Some(index) = Glance::at(line).stale(stamp(generation)).next() {
+                        self.pin.lease.with(|stash| stash.sweep = (hash, at));
+                        return Some((&line[index], hash));
+                    }
+                }
+                // A rebuild may have moved entries behind us, so only a whole pass counts.
+                if mem::take(&mut from) > 0 {
+                    continue;
+                }
+                spent.store(generation, Relaxed);
+            }
+            let directory = self.directory();
+            let left = |swept: usize| directory.cells.len().checked_sub(swept + 1);
+            left(self.era.swept.load(Relaxed))?;
+            let cell = left(self.era.swept.fetch_add(1, Relaxed))?;
+            (hash, from) = ((cell as u64) << TAG_BITS << directory.shift, 0);
+            self.settled(hash).segment.prefetch();
         }
-        let lines = spot.segment.lines();
-        let found = lines[close..].iter().chain(lines[..home].iter().rev()).find_map(first_of);
-        if found.is_none() {
-            spent.store(generation, Relaxed);
-        }
-        found
     }
 
     #[cold]
-    fn stale_anywhere(
+    fn under_hand(
         self,
         generation: u64,
         newcomer: Option<Entry<'g, K, V, S, X>>,
-    ) -> Option<(Entry<'g, K, V, S, X>, u64)> {
-        self.advance_hand(generation).or_else(|| {
+    ) -> Option<(&'g AtomicU64, u64)> {
+        let (entry, position) = self.advance_hand(generation).or_else(|| {
             self.flip(generation, newcomer.filter(|_| self.engine().capacity() > 0));
             self.advance_hand(self.generation())
-        })
+        })?;
+        Some((entry.slot, position))
     }
 }
 
@@ -1036,26 +1181,25 @@ impl Directory {
         (hash >> self.shift >> TAG_BITS) as usize
     }
 
-    #[inline]
-    fn spot(&self, hash: u64) -> Option<Spot<'_>> {
+    /// What the cell of `hash` holds, and the tag of `hash`.
+    #[inline(always)]
+    fn cell(&self, hash: u64) -> (Word, u64) {
         // SAFETY: an index has `depth` bits, and there are `1 << depth` cells.
         let cell = unsafe { self.cells.get_unchecked(self.index(hash)) };
-        let tag = hash >> self.shift & ((1 << TAG_BITS) - 1);
-        // SAFETY: a directory is borrowed only under a pin, and the cell was loaded under it.
-        Some(Spot { segment: unsafe { Segment::of(cell.load(Acquire)) }?, tag, shift: self.shift })
+        (Word(cell.load(Acquire)), hash >> self.shift & ((1 << TAG_BITS) - 1))
     }
 
+    #[inline(always)]
+    fn spot(&self, hash: u64) -> Option<Spot<'_>> {
+        let (cell, tag) = self.cell(hash);
+        // SAFETY: a directory is borrowed only under a pin, and the cell was loaded under it.
+        Some(Spot { segment: unsafe { Segment::of(cell.0) }?, tag, shift: self.shift })
+    }
+
+    #[inline]
     fn outgoing(&self) -> Option<&Directory> {
         // SAFETY: it is retired only after this link is cleared, and `self` is borrowed under a pin.
         unsafe { self.outgoing.load(Acquire).as_ref() }
-    }
-
-    /// For a hash whose cell was vacant. If the old segment is half moved, the entries of its other
-    /// half may be freed; a probe never reaches them, since their tags differ in the top bit.
-    #[cold]
-    fn outgoing_spot(&self, hash: u64) -> Spot<'_> {
-        let spot = self.outgoing().unwrap_or(self).spot(hash);
-        spot.expect("a directory with nothing to defer to has no vacant cell")
     }
 }
 
@@ -1086,20 +1230,6 @@ impl<K, V, S, X> View<'_, K, V, S, X> {
 }
 
 impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
-    /// The unfrozen slot that now holds the entry of a frozen `word`, if any does.
-    #[cold]
-    fn follow(self, hash: Option<u64>, key: &K, word: Word) -> Option<(&'g AtomicU64, Word)> {
-        let hash = hash.unwrap_or_else(|| self.engine().hash(key));
-        loop {
-            let spot = self.locate(hash);
-            let entry = self.probe(spot, hash, |entry| entry.word.place() == word.place())?;
-            if !entry.word.is_frozen() {
-                return Some((entry.slot, entry.word));
-            }
-            self.rebuild(spot.segment, hash);
-        }
-    }
-
     /// Replaces `segment`, unless the way to it has changed. The caller then locates `hash` again.
     #[cold]
     fn rebuild(self, segment: Segment<'g>, hash: u64) {
@@ -1113,14 +1243,16 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
             let mut words = Vec::with_capacity(segment.homes * LINE);
             segment.freeze(&mut words);
             // Spare ourselves the copy if another thread has finished meanwhile.
-            if cell.load(Acquire) == old && install(cell, old, &words, self.era.planned) {
+            let build =
+                || Segment::build(&words, self.era.planned, segment.header().spent.load(Relaxed));
+            if cell.load(Acquire) == old && install(cell, old, build()) {
                 self.pin.lease.retire(Block::Segment(Word(old)), BATCH / 4);
             }
         }
     }
 
     /// Like `locate`, but never a segment of an outgoing directory, so all its entries may be read.
-    #[inline]
+    #[inline(always)]
     fn settled(self, hash: u64) -> Spot<'g> {
         let directory = self.directory();
         loop {
@@ -1167,7 +1299,8 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
         }
         // In order, and with no user code between: an unpinned table has both halves or neither.
         for (half, target) in targets.iter().enumerate() {
-            let won = vacant[half] && install(target, EMPTY, &parts[half], 0);
+            let won =
+                vacant[half] && install(target, EMPTY, Segment::build(&parts[half], 0, NEVER));
             if won && half + 1 == targets.len() {
                 for &old in &sealed[..sources.len()] {
                     self.pin.lease.retire(Block::Segment(Word(old)), BATCH / 4);
@@ -1177,7 +1310,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
     }
 
     /// Takes a resize that is under way one cell further.
-    #[inline]
+    #[inline(always)]
     pub fn help_resize(self) {
         let directory = self.directory();
         if !directory.outgoing.load(Relaxed).is_null() {
@@ -1218,9 +1351,8 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
     }
 }
 
-/// Builds a segment of `words`, and puts it in `cell` if that still holds `old`.
-fn install(cell: &AtomicU64, old: u64, words: &[Word], planned: usize) -> bool {
-    let new = Segment::build(words, planned);
+/// Puts the newly built segment `new` in `cell` if that still holds `old`, and else frees it.
+fn install(cell: &AtomicU64, old: u64, new: Word) -> bool {
     let won = cell.compare_exchange(old, new.0, AcqRel, Acquire).is_ok();
     if !won {
         // SAFETY: it was never published.
@@ -1238,7 +1370,8 @@ impl<X> Era<X> {
         let expected = expected.min(1 << 24);
         let floor = expected.div_ceil(SEGMENT).next_power_of_two().ilog2();
         let state = X::default();
-        let directory = Directory::create(floor, ptr::null_mut(), || Segment::build(&[], 0).0);
+        let directory =
+            Directory::create(floor, ptr::null_mut(), || Segment::build(&[], 0, NEVER).0);
         Box::into_raw(Box::new(Self {
             directory: AtomicPtr::new(directory),
             generation: AtomicU64::new(generation),
@@ -1246,6 +1379,7 @@ impl<X> Era<X> {
             planned: expected >> floor,
             len: CachePadded::new(AtomicI64::new(0)),
             hand: CachePadded::new(AtomicU64::new(generation & HAND_GENERATION)),
+            swept: CachePadded::new(AtomicUsize::new(0)),
             state,
         }))
     }
@@ -1295,6 +1429,9 @@ fn is_full(line: &Line) -> bool {
     line[LINE - 1].load(Relaxed) > CLOSED
 }
 
+/// A generation that never comes.
+const NEVER: u64 = u64::MAX;
+
 /// Lies just before a segment's first line.
 struct Header {
     /// The last generation in which the segment was found to have no stale entry.
@@ -1319,9 +1456,17 @@ impl<'g> Segment<'g> {
     /// `cell` is vacant, or names a segment that stays allocated for `'g`.
     #[inline]
     unsafe fn of(cell: u64) -> Option<Self> {
-        // SAFETY: the address is that of an allocation.
-        let first = unsafe { ptr::NonNull::new_unchecked(Word(cell).address()?.cast()) };
-        Some(Self { first, homes: Word(cell).tag() as usize, pin: PhantomData })
+        // SAFETY: by our own contract.
+        Some(unsafe { Self::at(Word(cell).address()?, Word(cell)) })
+    }
+
+    /// # Safety
+    /// As for `of`, and `address` is that of `cell`.
+    #[inline(always)]
+    unsafe fn at(address: *mut u8, cell: Word) -> Self {
+        // SAFETY: it is the address of an allocation.
+        let first = unsafe { ptr::NonNull::new_unchecked(address.cast()) };
+        Self { first, homes: cell.tag() as usize, pin: PhantomData }
     }
 
     fn word(self) -> Word {
@@ -1360,21 +1505,29 @@ impl<'g> Segment<'g> {
         !last && (at <= home + REACH || at <= home + self.header().reach as usize)
     }
 
+    fn prefetch(self) {
+        self.lines().iter().take(64).for_each(|line| prefetch(line.as_ptr().cast()));
+    }
+
     /// Makes the contents final, and appends them to `words` in slot order.
     fn freeze(self, words: &mut Vec<Word>) {
+        self.prefetch();
         for line in self.lines() {
-            for slot in line {
-                let mut now = slot.load(Acquire);
-                while now != TOMB && now != CLOSED && now & FROZEN == 0 {
-                    let frozen = if now == EMPTY { CLOSED } else { now | FROZEN };
-                    // The successor's publisher must have acquired every entry that it lists.
-                    now =
-                        slot.compare_exchange(now, frozen, AcqRel, Acquire).err().unwrap_or(frozen);
+            let glance = loop {
+                let glance = Glance::at(line);
+                let Some(index) = glance.empty().next() else { break glance };
+                if let Ok(_) | Err(CLOSED) =
+                    line[index].compare_exchange(EMPTY, CLOSED, Relaxed, Relaxed)
+                {
+                    break glance;
                 }
-                match now {
-                    CLOSED => break,
-                    TOMB => {}
-                    _ => words.push(Word(now & !FROZEN)),
+            };
+            for index in glance.live() {
+                // Acquire: the successor's publisher must have seen every entry that it lists.
+                let freeze = |now| (now != TOMB && now & FROZEN == 0).then_some(now | FROZEN);
+                let (Ok(word) | Err(word)) = line[index].fetch_update(Acquire, Acquire, freeze);
+                if word != TOMB {
+                    words.push(Word(word & !FROZEN));
                 }
             }
         }
@@ -1387,7 +1540,7 @@ impl<'g> Segment<'g> {
     }
 
     /// A segment with room for `words` and about as many again. Equal tags keep their order.
-    fn build(words: &[Word], planned: usize) -> Word {
+    fn build(words: &[Word], planned: usize, spent: u64) -> Word {
         let homes = (words.len().max(planned) * 9 / 4).div_ceil(LINE).clamp(1, (1 << TAG_BITS) - 1);
         let mut slots = vec![EMPTY; (homes + 1) * LINE];
         // For each line, how many slots are used, and where the probes that start there have got to.
@@ -1415,7 +1568,7 @@ impl<'g> Segment<'g> {
         let base = allocate(Self::layout(lines));
         let offset = (base.addr() + 32).next_multiple_of(64) - base.addr();
         let header = Header {
-            spent: AtomicU64::new(u64::MAX),
+            spent: AtomicU64::new(spent),
             lines: u32::try_from(lines).expect("segment too large"),
             reach: (longest + longest / 2) as u32,
             offset: offset as u32,
@@ -1446,55 +1599,69 @@ impl<'g> Segment<'g> {
 const EMPTY: u64 = 0;
 /// Empty for good. It looks empty to a [`Glance`], so no insert passes it.
 const CLOSED: u64 = 1;
-const TOMB: u64 = 1 << 38;
-const FAR: u64 = 1 << 39;
+const TOMB: u64 = 1 << 41;
+const FAR: u64 = 1 << 42;
+const NEAR: u64 = 1 << 43;
 const WIDE: u64 = 1 << 44;
 const FROZEN: u64 = 1 << 45;
 const MARK_AT: u32 = 46;
 const TAG_AT: u32 = 64 - TAG_BITS;
-/// The address bits of which a live word has at least one.
-const LIVE: u64 = WIDE - FAR;
-/// Addresses that start like this are rare, so their encodings are used for the special words.
-const WINDOW: u64 = 3 << 44;
 
-/// The upper halves, plus one, of addresses that do not fit a word: tagged, above 48 bits, or in
-/// the window. Set once each, and published by the word that refers to them.
+/// The upper halves, plus one, of the process's addresses: first of any one, then of those that are
+/// not near it. Each is set once, and published by the words that depend on it.
 static REGIONS: [std::sync::atomic::AtomicU64; 1 << 11] =
     [const { std::sync::atomic::AtomicU64::new(0) }; 1 << 11];
 
-/// A slot or a cell: `tag:12 mark:6 FROZEN:1 WIDE:1 address:44`, for 16-aligned addresses.
+/// A slot or a cell: `tag:12 mark:6 FROZEN:1 WIDE:1 NEAR:1 address:43`, for 16-aligned addresses.
+///
+/// A near address agrees with [`Word::base`] above bit 46. Any other, as from a tagged heap, is kept
+/// as `FAR`, a region and the lower half.
 #[derive(Clone, Copy, PartialEq)]
 struct Word(u64);
 
 impl Word {
-    fn pack(pointer: *mut u8) -> Self {
-        let address = pointer.expose_provenance() as u64;
-        let near = (address ^ WINDOW) >> 4;
-        if (FAR << 1..WIDE).contains(&near) && !cfg!(gentab_far) {
-            return Self(near);
+    #[inline(always)]
+    fn base() -> u64 {
+        if cfg!(any(target_arch = "x86_64", target_pointer_width = "32")) {
+            return 0;
         }
-        let upper = (address >> 32) + 1;
-        let region = REGIONS.iter().position(|region| match region.load(Relaxed) {
-            0 => {
-                region.compare_exchange(0, upper, Relaxed, Relaxed).err().unwrap_or(upper) == upper
-            }
-            other => other == upper,
-        });
-        let region = region.expect("the heap is spread over too many 4 GiB regions") as u64;
-        Self(FAR | region << 28 | (address & 0xFFFF_FFFF) >> 4)
+        (REGIONS[0].load(Relaxed) - 1) >> 15 << 47
     }
 
-    #[inline]
+    fn pack(pointer: *mut u8) -> Self {
+        let address = pointer.expose_provenance() as u64;
+        let upper = (address >> 32) + 1;
+        let claim = |region: &std::sync::atomic::AtomicU64| match region.load(Relaxed) {
+            0 => region.compare_exchange(0, upper, Relaxed, Relaxed).err().unwrap_or(upper),
+            other => other,
+        };
+        claim(&REGIONS[0]);
+        let near = (address ^ Self::base()) >> 4;
+        if near < NEAR && !cfg!(gentab_far) {
+            return Self(NEAR | near);
+        }
+        // With 8 TiB of regions in use, we are out of memory for all purposes.
+        let region = REGIONS.iter().position(|region| claim(region) == upper);
+        let region = region.unwrap_or_else(|| alloc::handle_alloc_error(Layout::new::<Line>()));
+        Self(FAR | (region as u64) << 28 | (address & 0xFFFF_FFFF) >> 4)
+    }
+
+    #[inline(always)]
+    fn near(self) -> Option<*mut u8> {
+        let address = || (self.0 << 21 >> 17 | Self::base()) as usize;
+        (self.0 & NEAR != 0).then(|| ptr::with_exposed_provenance_mut(address()))
+    }
+
+    /// The address, if the word is live.
+    #[inline(always)]
     fn address(self) -> Option<*mut u8> {
         #[cold]
-        #[inline]
-        fn far(word: u64) -> Option<u64> {
-            let upper = || REGIONS[(word >> 28) as usize % REGIONS.len()].load(Relaxed) - 1;
-            (word & FAR != 0).then(|| upper() << 32 | (word << 4) & 0xFFFF_FFFF)
+        #[inline(never)]
+        fn far(word: u64) -> *mut u8 {
+            let upper = REGIONS[(word >> 28) as usize % REGIONS.len()].load(Relaxed) - 1;
+            ptr::with_exposed_provenance_mut((upper << 32 | (word << 4) & 0xFFFF_FFFF) as usize)
         }
-        let high = self.0 << 20;
-        let address = if high >> 60 != 0 { (high >> 16) ^ WINDOW } else { far(self.0)? };
-        Some(ptr::with_exposed_provenance_mut(address as usize))
+        self.near().or_else(|| (self.0 & FAR != 0).then(|| far(self.0)))
     }
 
     /// The address of a word that is known to be live.
@@ -1531,7 +1698,7 @@ impl Word {
 
     #[inline]
     fn is_live(self) -> bool {
-        self.0 & LIVE != 0
+        self.0 & (NEAR | FAR) != 0
     }
 
     #[inline]
@@ -1572,7 +1739,7 @@ impl Glance {
 
     #[inline]
     fn live(self) -> Slots {
-        Slots(self.matching(LIVE, 0) ^ ((1 << LINE) - 1))
+        Slots(self.matching(NEAR | FAR, 0) ^ ((1 << LINE) - 1))
     }
 
     #[inline]
@@ -1581,13 +1748,8 @@ impl Glance {
     }
 }
 
-#[cfg(not(all(
-    target_arch = "x86_64",
-    target_feature = "sse2",
-    target_pointer_width = "64",
-    not(any(gentab_shim, gentab_tiny, miri))
-)))]
-use scalar::{Glance, prefetch};
+#[allow(unused_imports)]
+use scalar::*;
 #[cfg(all(
     target_arch = "x86_64",
     target_feature = "sse2",
@@ -1691,6 +1853,7 @@ enum Block {
     Segment(Word),
     Directory(*mut Directory),
     Era(*mut ()),
+    Boxed(Box<dyn Send>),
 }
 
 #[derive(Default)]
@@ -1711,6 +1874,8 @@ struct Stash {
     /// An emptied batch, kept for its buffers.
     spare: Batch,
     seals: usize,
+    /// Where the holder's sweep for victims has got to: a hash for the segment, and a line.
+    sweep: (u64, usize),
 }
 
 impl Stash {
@@ -1757,7 +1922,7 @@ impl<'t> Holding<'t> {
         local.try_take().then(|| Self(local))
     }
 
-    #[inline]
+    #[inline(always)]
     fn with<R>(&mut self, f: impl FnOnce(&mut Stash) -> R) -> R {
         // SAFETY: we set `taken`, so the stash is ours. A call that re-enters takes another.
         self.0.stash.with_mut(|stash| f(unsafe { &mut *stash }))
@@ -1786,7 +1951,7 @@ impl<K, V, S, X> Lease<'_, K, V, S, X> {
     }
 
     /// `f` runs no user code, so it cannot come back to this lease.
-    #[inline]
+    #[inline(always)]
     fn with<R>(&self, f: impl FnOnce(&mut Stash) -> R) -> R {
         let local = self.local().unwrap_or_else(|| {
             let mut seat = sync::seat();
@@ -1803,7 +1968,7 @@ impl<K, V, S, X> Lease<'_, K, V, S, X> {
     }
 
     /// Takes over an entry that the caller's CAS unlinked.
-    #[inline]
+    #[inline(always)]
     fn retire_entry(&self, word: Word) {
         self.with(|stash| {
             stash.open.places.push(word.place());
@@ -1826,14 +1991,15 @@ impl<K, V, S, X> Drop for Lease<'_, K, V, S, X> {
         if let Some(local) = self.local() {
             let mut holding = Holding(local);
             if holding.with(|stash| stash.room < 0) {
-                self.engine.turn_over(holding);
+                self.engine.turn_over_quietly(holding);
             }
         }
     }
 }
 
 /// Starts a grace period for all that was unlinked before this call.
-fn take_ticket(guard: &Guard) -> u64 {
+fn take_ticket() -> u64 {
+    let guard = sync::pin();
     // AcqRel orders our unlinking before every later ticket's period, so any of them covers ours.
     let ticket = sync::tickets().0.fetch_add(1, AcqRel) + 1;
     // Release pairs with `passed`, and hands on the end of every pin that the epoch waited for.
@@ -1843,22 +2009,31 @@ fn take_ticket(guard: &Guard) -> u64 {
     ticket
 }
 
+/// The last ticket whose garbage nobody can see.
 fn passed() -> u64 {
-    sync::tickets().1.load(Acquire)
+    let passed = sync::tickets().1.load(Acquire);
+    // Pairs with the fence in `pin_briefly`.
+    fence(SeqCst);
+    // No notice is zero, which wraps to no limit.
+    sync::notices().fold(passed, |passed, notice| passed.min(notice.load(Acquire).wrapping_sub(1)))
 }
 
 impl<K, V, S, X> Engine<K, V, S, X> {
-    /// Seals a full batch, and frees the older ones that are ready.
+    /// The panic hook reports a destructor's panic. Unwinding further would lose the result of a
+    /// call that has taken effect, on behalf of an entry that its caller may know nothing of.
     #[cold]
-    fn turn_over(&self, mut holding: Holding<'_>) {
-        // A second panic, from a destructor, would abort.
-        if std::thread::panicking() {
-            return;
+    fn turn_over_quietly(&self, holding: Holding<'_>) {
+        if !std::thread::panicking() {
+            let _ = catch_unwind(AssertUnwindSafe(|| self.turn_over(holding)));
         }
+    }
+
+    /// Seals a full batch, and frees the older ones that are ready.
+    fn turn_over(&self, mut holding: Holding<'_>) {
         let pin = self.pin();
         // Values that own memory may be large, so a small table keeps few dead ones.
         let batch = if mem::needs_drop::<(K, V)>() { pin.view().count_now() / 16 } else { BATCH };
-        let ticket = take_ticket(&pin.guard);
+        let ticket = take_ticket();
         drop(pin);
         let seals = holding.with(|stash| {
             stash.seal(ticket);
@@ -1896,6 +2071,7 @@ impl<K, V, S, X> Engine<K, V, S, X> {
                 unsafe {
                     match batch.blocks.pop() {
                         Some(Block::Segment(cell)) => Segment::free(cell),
+                        Some(Block::Boxed(boxed)) => drop(boxed),
                         Some(Block::Directory(directory)) => drop(Box::from_raw(directory)),
                         Some(Block::Era(era)) => Era::<X>::dismantle(era.cast(), &mut batch.places),
                         None => {
@@ -1927,7 +2103,7 @@ impl<K, V, S, X> Engine<K, V, S, X> {
         for mut holding in holdings() {
             holding.with(|stash| {
                 if !(stash.open.places.is_empty() && stash.open.blocks.is_empty()) {
-                    stash.seal(take_ticket(&sync::pin()));
+                    stash.seal(take_ticket());
                 }
                 last = stash.sealed.back().map_or(last, |batch| batch.ticket.max(last));
             });
@@ -2241,8 +2417,8 @@ impl<T> Drop for Lazy<T> {
     }
 }
 
-/// A box that can be replaced while pinned threads read it. An old value is dropped later by any
-/// table's call, so `T` should be plain data.
+/// A box that can be replaced while pinned threads read it. An old value becomes garbage of
+/// the table through which it was replaced.
 pub struct Swap<T>(Lazy<T>);
 
 impl<T> Default for Swap<T> {
@@ -2259,6 +2435,7 @@ impl<T: Send + Sync + 'static> Swap<T> {
     }
 
     /// Puts in `new` if the present value is `old`.
+    #[inline(always)]
     pub fn replace<K, V, S, X>(
         &self,
         view: View<'_, K, V, S, X>,
@@ -2271,8 +2448,7 @@ impl<T: Send + Sync + 'static> Swap<T> {
         // Whichever box is left over now belongs to this `Lazy` alone.
         let garbage = Lazy(AtomicPtr::new(swapped.unwrap_or(new)), PhantomData);
         if swapped.is_ok() && !old.is_null() {
-            view.pin.guard.defer(move || drop(garbage));
-            view.pin.guard.flush();
+            view.pin.lease.retire(Block::Boxed(Box::new(garbage)), BATCH);
         }
         swapped.is_ok()
     }

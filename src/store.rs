@@ -34,7 +34,7 @@ pub(crate) trait Store: Sized {
     fn is_live(&self, entry: EntryOf<'_, Self>) -> bool;
 
     /// Turns what the engine found into what a read returns, and counts that as a use.
-    fn on_read<'g>(&self, found: Option<EntryOf<'g, Self>>) -> Option<EntryOf<'g, Self>>;
+    fn on_read<'g>(&self, found: Option<EntryOf<'g, Self>>) -> Option<&'g Self::Value>;
 
     /// Called before any write to the keys of `hash` that `matches`; with `None`, of any hash.
     fn on_write(
@@ -88,14 +88,33 @@ pub(crate) trait Store: Sized {
         Some(entry)
     }
 
-    /// The entry of `key`, as a read that counts as a use.
-    #[inline]
-    fn get<'g, Q>(&self, view: ViewOf<'g, Self>, key: &Q) -> Option<EntryOf<'g, Self>>
+    /// The value of `key`, as a read that counts as a use.
+    #[inline(always)]
+    fn get<'g, Q>(&self, view: ViewOf<'g, Self>, key: &Q) -> Option<&'g Self::Value>
     where
         Q: Hash + ?Sized,
         Self::Key: Lookup<Q>,
     {
-        self.on_read(view.find(self.engine().hash(key), |entry| entry.key().is_found_by(key)))
+        let hash = self.engine().hash(key);
+        match view.find_quickly(hash, |other| other.is_found_by(key)) {
+            Some(found) => self.on_read(found),
+            None => self.get_slowly(view, hash, key),
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn get_slowly<'g, Q>(
+        &self,
+        view: ViewOf<'g, Self>,
+        hash: u64,
+        key: &Q,
+    ) -> Option<&'g Self::Value>
+    where
+        Q: ?Sized,
+        Self::Key: Lookup<Q>,
+    {
+        self.on_read(view.find(hash, |entry| entry.key().is_found_by(key)))
     }
 
     /// The entry of `key`, without a use.
@@ -129,7 +148,7 @@ pub(crate) trait Store: Sized {
     }
 
     /// Stores `fresh`, and tells whether its key was new.
-    #[inline]
+    #[inline(always)]
     fn put<'g>(
         &self,
         view: ViewOf<'g, Self>,

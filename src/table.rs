@@ -57,6 +57,13 @@ impl<K, V, S> Table<K, V, S> {
     }
 }
 
+impl<K: Hash + Eq, V, S: BuildHasher> Table<K, V, S> {
+    #[inline]
+    fn insert_if(&self, key: K, value: V, overwrite: bool) -> bool {
+        self.0.insert(key, value, overwrite)
+    }
+}
+
 shared_api!(Table, PinnedTable, Engine<K, V, S>, (), "Table::new()");
 
 impl<K, V, S: Default> Default for Table<K, V, S> {
@@ -89,25 +96,25 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Engine<K, V, S> {
     type Hasher = S;
     type State = ();
 
-    #[inline]
+    #[inline(always)]
     fn engine(&self) -> &Self {
         self
     }
 
-    #[inline]
+    #[inline(always)]
     fn is_live(&self, _: EntryOf<'_, Self>) -> bool {
         true
     }
 
-    #[inline]
-    fn on_read<'g>(&self, found: Option<EntryOf<'g, Self>>) -> Option<EntryOf<'g, Self>> {
-        found
+    #[inline(always)]
+    fn on_read<'g>(&self, found: Option<EntryOf<'g, Self>>) -> Option<&'g V> {
+        found.map(|entry| entry.value())
     }
 
-    #[inline]
+    #[inline(always)]
     fn on_write(&self, _: ViewOf<'_, Self>, _: Option<u64>, _: impl Fn(&K) -> bool) {}
 
-    #[inline]
+    #[inline(always)]
     fn prepare<'g>(
         &self,
         view: ViewOf<'g, Self>,
@@ -117,7 +124,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Engine<K, V, S> {
         view.pin().prepare(key, value, false)
     }
 
-    #[inline]
+    #[inline(always)]
     fn add<'g>(
         &self,
         view: ViewOf<'g, Self>,
@@ -132,7 +139,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Engine<K, V, S> {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn swap<'g>(
         &self,
         mut old: EntryOf<'g, Self>,
@@ -142,7 +149,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Engine<K, V, S> {
         old.replace(fresh, |_| 0).map(drop)
     }
 
-    #[inline]
+    #[inline(always)]
     fn discard(&self, mut entry: EntryOf<'_, Self>) -> bool {
         entry.remove()
     }

@@ -160,6 +160,10 @@ impl<K, V, S> CacheBuilder<K, V, S> {
         let core = Core {
             engine,
             watched: self.statistics,
+            plain: !self.statistics
+                && self.weigher.is_none()
+                && self.listener.is_none()
+                && self.expiry == Expiry::NEVER,
             expiry: self.expiry,
             clock: self.clock,
             scale: self.weigher.map(|weigher| Scale::new(weigher, max_weight)),

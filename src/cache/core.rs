@@ -23,6 +23,8 @@ pub(crate) struct Core<K, V, S> {
     pub(crate) engine: Engine<K, V, S, Contents>,
     /// Whether a read that hits has more to do than to promote.
     pub(super) watched: bool,
+    /// Whether no setting hooks into writes, so that inserts may take the short way.
+    pub(super) plain: bool,
     pub(crate) expiry: Expiry,
     /// `None` is the system's.
     pub(super) clock: Option<Box<dyn Clock>>,
@@ -198,15 +200,15 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         Ok(new)
     }
 
-    #[inline(never)]
-    fn on_unusual_hit<'g>(&self, entry: Entry<'g, K, V, S>) -> Option<Entry<'g, K, V, S>> {
+    #[inline]
+    fn on_unusual_hit<'g>(&self, entry: Entry<'g, K, V, S>) -> Option<&'g V> {
         if entry.is_wide() && self.expire_if_due(entry, Usage::Used) {
             self.count(Count::Miss);
             return None;
         }
         self.count(if self.is_recent(entry) { Count::RecentHit } else { Count::StaleHit });
         self.used(entry);
-        Some(entry)
+        Some(entry.value())
     }
 }
 
@@ -226,16 +228,16 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Core<K, V, S> {
         !(entry.is_wide() && self.expire_if_due(entry, Usage::Untouched))
     }
 
-    #[inline]
-    fn on_read<'g>(&self, found: Option<Entry<'g, K, V, S>>) -> Option<Entry<'g, K, V, S>> {
+    #[inline(always)]
+    fn on_read<'g>(&self, found: Option<Entry<'g, K, V, S>>) -> Option<&'g V> {
         let Some(entry) = found else {
             self.count(Count::Miss);
             return None;
         };
         if !self.watched && !entry.is_wide() && entry.mark() == entry.view().recent() {
-            return found;
+            return Some(entry.value());
         }
-        self.on_unusual_hit(entry)
+        entry.apart(|entry| self.on_unusual_hit(entry))
     }
 
     #[inline]

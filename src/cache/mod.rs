@@ -9,6 +9,7 @@ pub(crate) mod expiry;
 mod flight;
 mod janitor;
 mod load;
+mod plain;
 mod stats;
 mod timers;
 mod weight;
@@ -119,7 +120,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         K: Lookup<Q>,
         V: Clone,
     {
-        self.pin().peek(key).cloned()
+        self.pin_briefly().peek(key).cloned()
     }
 
     /// Evicts the policy's next victim, and returns a copy of it.

@@ -137,6 +137,13 @@ impl Trees {
 pub(super) struct Timers(Swap<Trees>);
 
 impl Timers {
+    #[inline]
+    pub(super) fn is_set<K, V, S>(&self, view: View<'_, K, V, S>) -> bool {
+        self.0.get(view).is_some()
+    }
+}
+
+impl Timers {
     /// Asked after filing in `tree`, since an outgoing one may have been emptied and dropped already.
     fn is_current<K, V, S>(&self, view: View<'_, K, V, S>, tree: &Tree) -> bool {
         self.0.get(view).is_some_and(|trees| std::ptr::eq(&*trees.current, tree))

@@ -1,0 +1,93 @@
+//! The insert of a generational cache that has no feature in use.
+//!
+//! It takes the same engine steps as the general path in `core`. Without the hooks between them it
+//! stays in registers, and is about twice as fast.
+
+use std::hash::{BuildHasher, Hash};
+
+use super::Cache;
+use super::core::{Core, Entry};
+use crate::engine::Linked;
+use crate::store::Store;
+
+impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
+    #[inline]
+    pub(super) fn insert_if(&self, key: K, value: V, overwrite: bool) -> bool {
+        if self.core.plain {
+            self.core.insert_plain(key, value, overwrite)
+        } else {
+            self.core.insert_hooked(key, value, overwrite)
+        }
+    }
+}
+
+impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
+    #[inline(never)]
+    fn insert_hooked(&self, key: K, value: V, overwrite: bool) -> bool {
+        self.insert(key, value, overwrite)
+    }
+
+    #[inline(never)]
+    fn insert_plain(&self, key: K, value: V, overwrite: bool) -> bool {
+        let hash = self.engine.hash(&key);
+        let pin = self.engine.pin();
+        let view = pin.view();
+        // Loads and lifetimes need no setting, so they may start on any cache.
+        if self.flights.get().is_some()
+            || view.state().timers.is_set(view)
+            || self.engine.capacity() < 2
+        {
+            return self.insert_hooked(key, value, overwrite);
+        }
+        let mut fresh = pin.prepare(key, value, false);
+        loop {
+            let mut old;
+            (old, fresh) = match view.link(hash, fresh, || Some(view.recent())) {
+                Linked::New(new) => {
+                    self.admit_plain(new, hash);
+                    return true;
+                }
+                Linked::Taken(old, fresh) => (old, fresh),
+                Linked::Withdrawn(_) => unreachable!("the mark is always given"),
+            };
+            if old.is_wide() {
+                let (key, value) = fresh.into_pair();
+                return self.insert_hooked(key, value, overwrite);
+            }
+            if !overwrite {
+                return false;
+            }
+            match old.replace(fresh, |_| view.recent()) {
+                Ok(new) if new.mark() != old.mark() => view.stale_gone(hash, new),
+                Ok(_) => {}
+                Err(back) => {
+                    fresh = back;
+                    continue;
+                }
+            }
+            return false;
+        }
+    }
+
+    #[inline(always)]
+    fn admit_plain(&self, new: Entry<'_, K, V, S>, hash: u64) {
+        let view = new.view();
+        let mut near = hash;
+        let victim = view.admit(
+            #[inline(always)]
+            || {
+                let victim;
+                (victim, near) = view.evict_stale(Some(new))?;
+                Some(victim)
+            },
+        );
+        if victim.is_some() {
+            view.stale_gone(near, new);
+        } else if view.is_full() {
+            new.apart(|new| new.view().settle(Some(new)));
+        }
+        if view.count_now() > self.engine.capacity() {
+            new.apart(|new| self.fit(new, None));
+        }
+    }
+}
