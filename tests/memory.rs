@@ -6,9 +6,11 @@
 use std::alloc::System;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Barrier, Mutex, MutexGuard, PoisonError};
+use std::task::{Context, Waker};
 use std::thread;
+use std::time::Duration;
 
-use gentab::{Cache, Table};
+use gentab::{Cache, Expiry, ManualClock, Pair, Table};
 
 #[global_allocator]
 static HEAP: cap::Cap<System> = cap::Cap::new(System, usize::MAX);
@@ -137,4 +139,64 @@ fn drop_frees_everything_at_any_stage_of_a_resize() {
     }
     // The epoch collector keeps a few bags of its own.
     assert!(used() < 512 * 1024, "{} bytes", used());
+}
+
+/// Runs `step` a million times, and checks that memory never grows by much.
+fn assert_flat(mut step: impl FnMut(u64)) {
+    let used = meter();
+    for n in 0..1_000_000 {
+        step(n);
+        assert!(used() < 1 << 20, "{} bytes after {n} steps", used());
+    }
+}
+
+#[test]
+fn rewriting_one_deadline_leaves_memory_flat() {
+    let _turn = turn();
+    let cache = Cache::new(100);
+    assert_flat(|n| match n % 2 {
+        0 => _ = cache.insert_with_ttl(1, n, Duration::from_secs(1000 + n)),
+        _ => assert!(cache.set_expiry(&1, Expiry::from_secs(2_000_000 - n))),
+    });
+}
+
+#[test]
+fn failed_and_cancelled_loads_leave_memory_flat() {
+    let _turn = turn();
+    let (cache, mut context) = (Cache::<u64, u64>::new(100), Context::from_waker(Waker::noop()));
+    let load = |key| Box::pin(cache.get_or_insert_with_async(key, std::future::pending()));
+    let mut endless = load(u64::MAX);
+    assert!(endless.as_mut().poll(&mut context).is_pending());
+    assert_flat(|n| match n % 3 {
+        0 => assert_eq!(cache.try_get_or_insert_with(n, || Err(())), Err(())),
+        1 => assert!(load(n).as_mut().poll(&mut context).is_pending()),
+        _ => assert!(load(u64::MAX).as_mut().poll(&mut context).is_pending()),
+    });
+}
+
+#[test]
+fn maintain_returns_the_memory_of_expired_entries() {
+    let _turn = turn();
+    let (used, clock, life) = (meter(), ManualClock::new(), Duration::from_secs(1));
+    let cache = Cache::builder().time_to_live(life).clock(clock.clone()).build();
+    (0..200_000_u64).for_each(|key| _ = cache.insert(key, key));
+    let full = used();
+    clock.advance(life);
+    cache.maintain();
+    assert!(used() < full / 10, "{} of {full} bytes", used());
+}
+
+#[test]
+fn a_borrowed_tuple_look_up_allocates_nothing() {
+    let _turn = turn();
+    let cache = Cache::new(10);
+    cache.insert((String::from("users"), String::from("ada")), 7);
+    let allocated = |_| {
+        let before = HEAP.total_allocated();
+        assert_eq!(cache.get(&Pair("users", "ada")), Some(7));
+        assert!(!cache.contains_key(&Pair("orders", "ada")));
+        HEAP.total_allocated() - before
+    };
+    // The least, since the test harness allocates now and then.
+    assert_eq!((0..100).map(allocated).min(), Some(0));
 }

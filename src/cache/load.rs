@@ -46,7 +46,8 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Core<K, V, S> {
         let view = pin.view();
         let pair = (loader.begin_storing(), value);
         loader.share(&copy);
-        if view.state().identity.get().is_some_and(|contents| loader.started_on(contents)) {
+        let contents = view.state().identity.get();
+        if contents.is_some_and(|contents| loader.started_on(contents)) && loader.is_wanted() {
             let fresh = self.prepare_with(view, pair, self.lifetime_from_now(expiry));
             // If the key has an entry, a write has overtaken us.
             drop(self.add_if(view, loader.hash(), fresh, || loader.is_wanted(), || loader.end()));

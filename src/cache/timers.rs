@@ -207,6 +207,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         let mut from = Some((range as u64).checked_shl(64 - tree.bits).unwrap_or(0));
         while let Some(hash) = from.filter(|&hash| tree.range_of(hash) == range) {
             from = view.scan(hash, 1, |entry| {
+                #[cfg(all(test, not(gentab_shim)))]
+                tests::LOOKS.set(tests::LOOKS.get() + 1);
                 if let Some(lifetime) = Lifetime::of(entry) {
                     visit(entry, lifetime.deadline);
                 }
@@ -316,5 +318,53 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
             });
         }
         self.engine().reclaim(false);
+    }
+}
+
+#[cfg(all(test, not(gentab_shim)))]
+mod tests {
+    use std::cell::Cell;
+    use std::time::Duration;
+
+    use crate::{Cache, ManualClock};
+
+    thread_local!(pub(super) static LOOKS: Cell<usize> = const { Cell::new(0) });
+
+    /// How many entries `maintain` looks at once `seconds` have passed.
+    fn looks_after(seconds: u64, clock: &ManualClock, cache: &Cache<usize, ()>) -> usize {
+        clock.advance(Duration::from_secs(seconds));
+        LOOKS.set(0);
+        cache.maintain();
+        LOOKS.get()
+    }
+
+    #[test]
+    fn maintain_works_in_proportion_to_what_is_due() {
+        for len in [1000, 33_000, 100_000] {
+            let clock = ManualClock::new();
+            let cache = Cache::builder().clock(clock.clone()).build();
+            for key in 0..len {
+                let seconds = if key % (len / 20) == 0 { 10 } else { 1000 };
+                cache.insert_with_ttl(key, (), Duration::from_secs(seconds));
+            }
+            assert_eq!(looks_after(9, &clock, &cache), 0);
+            let looks = looks_after(1, &clock, &cache);
+            assert!((20..20 * 100).contains(&looks), "{looks} looks for 20 of {len}");
+            assert_eq!((looks_after(1, &clock, &cache), cache.len()), (0, len - 20));
+            let looks = looks_after(1000, &clock, &cache);
+            assert!(cache.is_empty() && looks < 3 * len, "{looks} looks for all of {len}");
+        }
+    }
+
+    #[test]
+    fn a_deadline_that_was_put_off_is_looked_at_in_one_purge_only() {
+        let clock = ManualClock::new();
+        let cache = Cache::builder().clock(clock.clone()).build();
+        for seconds in [10, 20, 30, 1000] {
+            (0..5000)
+                .for_each(|key| _ = cache.insert_with_ttl(key, (), Duration::from_secs(seconds)));
+        }
+        assert!(looks_after(10, &clock, &cache) < 3 * 5000);
+        assert_eq!((looks_after(100, &clock, &cache), cache.len()), (0, 5000));
     }
 }

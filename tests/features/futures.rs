@@ -1,0 +1,157 @@
+//! Async loads, polled by hand so that each order of events is exact, and under tokio.
+
+use std::future::pending;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::task::Poll::{Pending, Ready};
+use std::task::{Context, Wake, Waker};
+
+use gentab::{Cache, Expiry};
+
+use crate::support::*;
+
+#[derive(Default)]
+struct Bell(AtomicU64);
+
+impl Wake for Bell {
+    fn wake(self: Arc<Self>) {
+        self.0.fetch_add(1, SeqCst);
+    }
+}
+
+async fn unused() -> u64 {
+    unreachable!("this caller is not to load")
+}
+
+#[test]
+fn waiters_share_a_result_even_if_it_is_not_kept() {
+    for rig in [0, 10].into_iter().flat_map(|len| rigs(move |cache| cache.capacity(len))) {
+        let mut loader = started(rig.get_or_insert_with_async(1, later(5)));
+        let mut waiters = [(); 3].map(|()| started(rig.get_or_insert_with_async(1, unused())));
+        assert_eq!(poll(&mut loader), Ready(5));
+        assert_eq!(waiters.each_mut().map(poll), [Ready(5); 3]);
+    }
+}
+
+#[test]
+fn only_the_last_waker_of_a_living_waiter_is_kept_and_woken() {
+    let cache = Cache::new(10);
+    let mut loader = started(cache.get_or_insert_with_async(1, later(5)));
+    let [mut stays, mut leaves] =
+        [(); 2].map(|()| Box::pin(cache.get_or_insert_with_async(1, unused())));
+    let bells = [(); 3].map(|()| Arc::new(Bell::default()));
+    for (index, bell) in bells.iter().enumerate() {
+        let (waiter, waker) =
+            (if index < 2 { &mut stays } else { &mut leaves }, Waker::from(bell.clone()));
+        assert_eq!(waiter.as_mut().poll(&mut Context::from_waker(&waker)), Pending);
+    }
+    drop(leaves);
+    assert_eq!(bells.each_ref().map(Arc::strong_count), [1, 2, 1]);
+    assert_eq!(poll(&mut loader), Ready(5));
+    assert_eq!(bells.each_ref().map(|bell| bell.0.load(SeqCst)), [0, 1, 0]);
+}
+
+#[test]
+fn a_waiter_takes_over_from_a_dropped_loader_a_thousand_times_running() {
+    for rig in rigs(|cache| cache) {
+        let bell = Arc::new(Bell::default());
+        let waker = Waker::from(Arc::clone(&bell));
+        let mut loader = started(rig.get_or_insert_with_async(1, pending()));
+        let mut patient = started(rig.get_or_insert_with_async(1, later(5)));
+        for round in 1..=1000 {
+            let mut next = Box::pin(rig.get_or_insert_with_async(1, pending()));
+            assert_eq!(next.as_mut().poll(&mut Context::from_waker(&waker)), Pending);
+            loader = next;
+            assert_eq!((poll(&mut loader), poll(&mut patient)), (Pending, Pending));
+            assert_eq!((bell.0.load(SeqCst), rig.stats().unwrap().loads), (round, round + 1));
+        }
+        drop(loader);
+        assert_eq!([poll(&mut patient), poll(&mut patient)], [Pending, Ready(5)]);
+    }
+}
+
+#[test]
+fn a_waiter_takes_over_from_a_loader_that_fails_or_panics() {
+    let cache = Cache::new(10);
+    let mut failing = started(cache.try_get_or_insert_with_async(1, later(Err("down"))));
+    let mut panicking = started(cache.get_or_insert_with_async(1, async {
+        later(()).await;
+        fail()
+    }));
+    let mut last = started(cache.get_or_insert_with_async(1, async { 5 }));
+    assert_eq!(poll(&mut failing), Ready(Err("down")));
+    assert_eq!((poll(&mut panicking), poll(&mut last)), (Pending, Pending));
+    panic_of(|| poll(&mut panicking));
+    assert_eq!(poll(&mut last), Ready(5));
+}
+
+#[test]
+fn a_caller_that_comes_after_a_removal_does_not_get_the_older_load() {
+    let removals: [fn(&Numbers); 2] = [|cache| _ = cache.remove(&1), |cache| cache.clear()];
+    for remove in removals {
+        for rig in rigs(|cache| cache) {
+            let mut old = started(rig.get_or_insert_with_async(1, later(5)));
+            let mut before = started(rig.get_or_insert_with_async(1, unused()));
+            remove(&rig);
+            let mut after = started(rig.get_or_insert_with_async(1, async { 6 }));
+            assert_eq!((poll(&mut old), rig.get(&1)), (Ready(5), None));
+            assert_eq!((poll(&mut after), poll(&mut before)), (Ready(6), Ready(5)));
+            assert_eq!(rig.get(&1), Some(6));
+        }
+    }
+}
+
+#[test]
+fn an_async_loader_sets_a_lifetime() {
+    for rig in rigs(|cache| cache.time_to_live(secs(5))) {
+        let load = later(Ok::<_, ()>((7, Expiry::from_secs(30))));
+        let mut load = started(rig.try_get_or_insert_with_expiry_async(1, load));
+        rig.pass(100);
+        assert_eq!((poll(&mut load), rig.remaining(&1)), (Ready(Ok(7)), left(30)));
+    }
+}
+
+#[test]
+fn an_async_loader_that_loads_its_own_key_fails_at_once_on_any_thread() {
+    let cache = Numbers::new(10);
+    let own = async { cache.get_or_insert_with_async(later(1).await, unused()).await };
+    let mut load = started(cache.get_or_insert_with_async(1, own));
+    let message = std::thread::scope(|scope| scope.spawn(|| panic_of(|| poll(&mut load))).join());
+    assert!(message.unwrap().contains("its own key"));
+    assert_eq!(cache.get_or_insert_with(1, || 3), 3);
+}
+
+#[test]
+fn a_future_is_not_many_times_the_size_of_its_loader() {
+    async fn large<T>(value: T) -> T {
+        std::hint::black_box(later([0_u8; 4096]).await);
+        value
+    }
+    let (cache, most) = (Numbers::new(10), 2 * size_of_val(&large(0_u64)) + 512);
+    let sizes = [
+        size_of_val(&cache.get_or_insert_with_async(1, large(1))),
+        size_of_val(&cache.try_get_or_insert_with_async(1, large(Ok::<_, ()>(1)))),
+        size_of_val(&cache.try_get_or_insert_with_expiry_async(1, large(Err(())))),
+    ];
+    assert!(sizes.iter().all(|&size| size <= most), "{sizes:?}");
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 3)]
+async fn tasks_load_each_key_once_and_hold_results_across_awaits() {
+    for builder in builders() {
+        let cache = Arc::new(builder.statistics(true).build());
+        let task = |cache: Arc<Cache<String, String>>| async move {
+            for key in (0..50).map(|key| key.to_string()) {
+                let value = cache.get_or_insert_with_async(key.clone(), later(key.clone())).await;
+                tokio::task::yield_now().await;
+                cache.insert(key.clone(), value.clone());
+                assert_eq!(value, key);
+            }
+        };
+        let tasks: Vec<_> = (0..16).map(|_| tokio::spawn(task(Arc::clone(&cache)))).collect();
+        for task in tasks {
+            task.await.unwrap();
+        }
+        assert_eq!(cache.stats().unwrap().loads, 50);
+    }
+}

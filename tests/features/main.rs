@@ -1,0 +1,16 @@
+//! Expiry, weights, counters, events, loading and statistics, under every policy.
+
+mod counters;
+mod events;
+mod expiry;
+mod futures;
+mod janitor;
+mod loading;
+mod model;
+#[cfg(feature = "glob")]
+mod patterns;
+mod purging;
+mod races;
+mod stats;
+mod support;
+mod weights;
