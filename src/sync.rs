@@ -1,6 +1,6 @@
 //! The synchronisation types of the safe layers, which a model checker replaces with its own.
 
-pub(crate) use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+pub(crate) use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 #[cfg(not(gentab_shim))]
 pub(crate) use std::{
     sync::{Condvar, Mutex, MutexGuard, RwLock},

@@ -1,17 +1,27 @@
 //! Setting a cache up.
 
-use std::fmt;
+use std::hash::{BuildHasher, Hash};
 use std::sync::Arc;
 use std::time::Duration;
+use std::{fmt, io};
 
 use super::Cache;
 use super::clock::{Clock, nanos};
 use super::core::Core;
 use super::events::{Event, Listener};
+use super::eviction::{Ordered, Rule, Service};
 use super::expiry::{Expiry, Lifetime};
 use super::weight::{Scale, Weigher};
 use crate::DefaultState;
 use crate::engine::{Config, Engine};
+use crate::policy::ledger::MakeOrder;
+use crate::policy::pending::MAX_WRITES;
+use crate::policy::{EvictionOrder, Policy};
+
+const DEFAULT_PENDING_LIMIT: usize = 256;
+
+/// Starts the policy thread. It is picked where the bounds that a thread needs are known to hold.
+type StartService<K, V, S> = fn(&Arc<Core<K, V, S>>) -> io::Result<()>;
 
 /// The settings of a [`Cache`], from [`Cache::builder`]. What is not asked for costs nothing.
 ///
@@ -36,6 +46,10 @@ pub struct CacheBuilder<K, V, S = DefaultState> {
     clock: Option<Box<dyn Clock>>,
     listener: Option<Listener<K, V>>,
     statistics: bool,
+    policy: Option<Policy>,
+    custom_policy: Option<Box<MakeOrder>>,
+    pending_limit: Option<usize>,
+    start_service: Option<StartService<K, V, S>>,
 }
 
 impl<K, V, S: Default> Default for CacheBuilder<K, V, S> {
@@ -56,12 +70,67 @@ impl<K, V, S> CacheBuilder<K, V, S> {
             clock: None,
             listener: None,
             statistics: false,
+            policy: None,
+            custom_policy: None,
+            pending_limit: None,
+            start_service: None,
         }
     }
 
     /// The most entries that the cache holds.
     pub fn capacity(self, capacity: usize) -> Self {
         Self { capacity, ..self }
+    }
+
+    /// Which entry leaves when the cache is full. The default is [`Policy::Generational`].
+    ///
+    /// ```
+    /// use gentab::{Cache, Policy};
+    ///
+    /// let cache = Cache::builder().capacity(2).policy(Policy::Lru).build();
+    /// cache.insert('a', 1);
+    /// cache.insert('b', 2);
+    /// cache.get(&'a');
+    /// cache.insert('c', 3);
+    /// assert!(!cache.contains_key(&'b'));
+    /// ```
+    pub fn policy(self, policy: Policy) -> Self {
+        Self { policy: Some(policy), ..self }
+    }
+
+    /// An ordered policy of your own, in place of a [`policy`](Self::policy). `make` gives an empty
+    /// order when the cache first needs one, and again after each `clear`.
+    ///
+    /// If the order panics, the panic hook reports that, the call goes on, and LRU takes the order's
+    /// place until the next `clear`.
+    pub fn custom_policy<O: EvictionOrder + 'static>(
+        self,
+        make: impl Fn() -> O + Send + Sync + 'static,
+    ) -> Self {
+        Self { custom_policy: Some(Box::new(move || Box::new(make()))), ..self }
+    }
+
+    /// How many writes an ordered policy may have yet to hear of; 256 by default. A caller that finds
+    /// the queue full **waits** until it drains.
+    ///
+    /// The cache can be over its limits by this many writes, and one for each writer in flight. Each
+    /// thread may also have this many reads pending, up to 1,024. A limit above 65,536 counts as that.
+    pub fn pending_limit(self, pending_limit: usize) -> Self {
+        Self { pending_limit: Some(pending_limit), ..self }
+    }
+
+    /// Gives an ordered policy a thread of its own, which ends with the cache. Without it, callers
+    /// take turns at keeping the order and evicting.
+    ///
+    /// Evictions then come a moment after the insert that needs them, and listeners hear them on that
+    /// thread. [`Cache::maintain`] catches up at once.
+    pub fn policy_thread(self) -> Self
+    where
+        K: Hash + Eq + Send + Sync + 'static,
+        V: Send + Sync + 'static,
+        S: BuildHasher + Send + Sync + 'static,
+    {
+        Self { start_service: Some(Service::start), ..self }
     }
 
     /// The most weight that the cache holds, as one budget for all entries. It needs a
@@ -147,20 +216,25 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     /// The cache, for settings that come from outside the program.
     ///
     /// # Errors
-    /// If the settings contradict each other.
-    pub fn try_build(self) -> Result<Cache<K, V, S>, SettingsError> {
+    /// If the settings contradict each other, or the policy thread cannot be started.
+    pub fn try_build(mut self) -> Result<Cache<K, V, S>, SettingsError> {
         if self.max_weight.is_some() && self.weigher.is_none() {
             return Err(SettingsError::NoWeigher);
         }
-        let notes = usize::from(self.weigher.is_some());
+        let rule = self.take_rule()?;
+        let generational = matches!(rule, Rule::Generational);
+        let ordered = matches!(rule, Rule::Ordered(_));
+        let notes = usize::from(self.weigher.is_some()) + usize::from(ordered);
         let config = Config { expected: 0, notes: [notes, notes + Lifetime::NOTES] };
         let engine = Engine::new(self.hasher, config);
         engine.set_capacity(self.capacity);
         let max_weight = self.max_weight.unwrap_or(u64::MAX);
         let core = Core {
             engine,
-            watched: self.statistics,
-            plain: !self.statistics
+            rule,
+            watched: self.statistics || !generational,
+            plain: generational
+                && !self.statistics
                 && self.weigher.is_none()
                 && self.listener.is_none()
                 && self.expiry == Expiry::NEVER,
@@ -172,7 +246,32 @@ impl<K, V, S> CacheBuilder<K, V, S> {
             flights: Default::default(),
             posts: Default::default(),
         };
-        Ok(Cache { core: Arc::new(core) })
+        let core = Arc::new(core);
+        if let Some(start) = self.start_service {
+            start(&core).map_err(|error| SettingsError::NoThread(error.kind()))?;
+        }
+        Ok(Cache { core })
+    }
+
+    fn take_rule(&mut self) -> Result<Rule, SettingsError> {
+        let make_order = match (self.custom_policy.take(), self.policy) {
+            (Some(_), Some(policy)) => return Err(SettingsError::TwoPolicies(policy)),
+            (Some(make_order), None) => make_order,
+            (None, Some(policy)) if policy.is_ordered() => {
+                Box::new(move || policy.order().expect("an ordered policy has an order"))
+            }
+            (None, policy) if self.pending_limit.is_some() || self.start_service.is_some() => {
+                return Err(SettingsError::NotOrdered(policy.unwrap_or_default()));
+            }
+            (None, Some(Policy::Adaptive)) => return Ok(Rule::Adaptive),
+            (None, _) => return Ok(Rule::Generational),
+        };
+        let pending_limit = match self.pending_limit.unwrap_or(DEFAULT_PENDING_LIMIT) {
+            0 => return Err(SettingsError::ZeroPendingLimit),
+            limit => limit.min(MAX_WRITES),
+        };
+        let service = self.start_service.map(|_| Service::default());
+        Ok(Rule::Ordered(Box::new(Ordered { make_order, pending_limit, service })))
     }
 }
 
@@ -181,6 +280,7 @@ impl<K, V, S> fmt::Debug for CacheBuilder<K, V, S> {
         f.debug_struct("CacheBuilder")
             .field("capacity", &self.capacity)
             .field("max_weight", &self.max_weight)
+            .field("policy", &self.policy)
             .field("expiry", &self.expiry)
             .field("statistics", &self.statistics)
             .finish_non_exhaustive()
@@ -193,15 +293,33 @@ impl<K, V, S> fmt::Debug for CacheBuilder<K, V, S> {
 pub enum SettingsError {
     /// A maximum weight was set on a cache with no weigher.
     NoWeigher,
+    /// A custom policy was set beside this built-in one.
+    TwoPolicies(Policy),
+    /// A pending limit or a policy thread was set for this policy, which is not ordered.
+    NotOrdered(Policy),
+    /// The pending limit is zero.
+    ZeroPendingLimit,
+    /// The system would not start the policy thread, for this reason.
+    NoThread(io::ErrorKind),
 }
 
 impl fmt::Display for SettingsError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::NoWeigher => {
-                "`max_weight` needs a `weigher`; to limit the number of entries, set `capacity`"
+        match self {
+            Self::NoWeigher => f.write_str(
+                "`max_weight` needs a `weigher`; to limit the number of entries, set `capacity`",
+            ),
+            Self::TwoPolicies(policy) => {
+                write!(f, "both `custom_policy` and the policy `{policy}` are set; keep one")
             }
-        })
+            Self::NotOrdered(policy) => write!(
+                f,
+                "`pending_limit` and `policy_thread` need an ordered policy such as `lru`; \
+                 `{policy}` has no queue"
+            ),
+            Self::ZeroPendingLimit => f.write_str("`pending_limit` must be at least 1"),
+            Self::NoThread(kind) => write!(f, "cannot start the policy thread: {kind}"),
+        }
     }
 }
 

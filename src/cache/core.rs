@@ -4,6 +4,7 @@ use std::hash::{BuildHasher, Hash};
 
 use super::clock::Clock;
 use super::events::{Cause, Event, Listener};
+use super::eviction::{Adaptive, Desk, Rule};
 use super::expiry::{Expiry, Lifetime};
 use super::flight::Flights;
 use super::janitor::Posts;
@@ -11,17 +12,19 @@ use super::stats::{Count, Tally};
 use super::timers::Timers;
 use super::weight::{Reservation, Scale, Total};
 use crate::engine::{self, Engine, Lazy, Linked};
+use crate::policy::adaptive::Mark;
 use crate::store::{Store, Taken, Usage};
 
 pub(crate) type View<'g, K, V, S> = engine::View<'g, K, V, S, Contents>;
 pub(crate) type Entry<'g, K, V, S> = engine::Entry<'g, K, V, S, Contents>;
 pub(crate) type Fresh<'g, K, V, S> = engine::Fresh<'g, K, V, S, Contents>;
 
-/// An entry's notes are its weight, if the cache has a weigher, and last its [`Lifetime`], if it has
-/// one. Those with a lifetime are the engine's wide entries.
+/// An entry's notes are its weight, if the cache has a weigher, its ticket, if the policy is ordered,
+/// and last its [`Lifetime`], if it has one. Those with a lifetime are the engine's wide entries.
 pub(crate) struct Core<K, V, S> {
     pub(crate) engine: Engine<K, V, S, Contents>,
-    /// Whether a read that hits has more to do than to promote.
+    pub(super) rule: Rule,
+    /// Whether a read that hits has more to do than to promote under the generational rule.
     pub(super) watched: bool,
     /// Whether no setting hooks into writes, so that inserts may take the short way.
     pub(super) plain: bool,
@@ -40,6 +43,8 @@ pub(crate) struct Core<K, V, S> {
 pub(crate) struct Contents {
     pub(super) weight: Total,
     pub(super) timers: Timers,
+    pub(super) adaptive: Adaptive,
+    pub(super) desk: Lazy<Desk>,
     /// Tells loads, which hold no pin, whether these are still the contents that they started on.
     pub(super) identity: Lazy<std::sync::Arc<()>>,
 }
@@ -103,6 +108,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     ) -> Result<(), Taken<'g, Self>> {
         let refused = self.refuses(&fresh);
         let weight = self.weight_in(|| fresh.notes());
+        self.enrol(view, &fresh, None);
         let mut reservation = None;
         let mark = || {
             if refused || !wanted() {
@@ -126,7 +132,6 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
                 self.schedule(new);
                 let victim = self.admit(new);
                 decided();
-                self.arrived(new);
                 self.fit(new, victim);
             }
         }
@@ -134,7 +139,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     }
 
     #[inline]
-    fn arrived(&self, new: Entry<'_, K, V, S>) {
+    pub(super) fn arrived(&self, new: Entry<'_, K, V, S>) {
         self.count(Count::Insert);
         self.tell(Event::Inserted { key: new.key(), value: new.value() });
     }
@@ -148,10 +153,16 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         }
     }
 
+    /// Whether anything takes note of departures.
+    #[inline]
+    pub(super) fn is_heard(&self) -> bool {
+        self.tally.is_some() || self.listener.is_some()
+    }
+
     /// Reports an entry that the caller has taken out.
     #[inline]
     pub(super) fn departed(&self, entry: Entry<'_, K, V, S>, cause: Cause) {
-        if self.tally.is_some() || self.listener.is_some() {
+        if self.is_heard() {
             self.report(entry, cause);
         }
     }
@@ -171,6 +182,9 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     /// Removes `entry`, if it is still there.
     #[inline]
     pub(super) fn remove(&self, mut entry: Entry<'_, K, V, S>, cause: Cause) -> bool {
+        if let Rule::Ordered(ordered) = &self.rule {
+            return self.remove_ordered(ordered, entry, cause);
+        }
         let removed = entry.remove();
         if removed {
             self.unweigh(entry);
@@ -190,22 +204,23 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         let view = old.view();
         let (before, after) = (self.weight_in(|| old.notes()), self.weight_in(|| fresh.notes()));
         let gain = (after > before).then(|| Reservation::new(&view.state().weight, after - before));
+        self.enrol(view, &fresh, Some(*old));
         let new = old.replace(fresh, |mark| self.mark_for_heir(view, mark, usage))?;
         Reservation::keep(gain);
         if after < before {
             view.state().weight.subtract(before - after);
         }
         self.schedule(new);
-        self.succeeded(*old, new);
+        self.succeeded(*old, new, usage);
         Ok(new)
     }
 
     #[inline]
     fn on_unusual_hit<'g>(&self, entry: Entry<'g, K, V, S>) -> Option<&'g V> {
-        if entry.is_wide() && self.expire_if_due(entry, Usage::Used) {
+        let Some(entry) = self.unexpired(entry, Usage::Used) else {
             self.count(Count::Miss);
             return None;
-        }
+        };
         self.count(if self.is_recent(entry) { Count::RecentHit } else { Count::StaleHit });
         self.used(entry);
         Some(entry.value())
@@ -235,6 +250,13 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Core<K, V, S> {
             return None;
         };
         if !self.watched && !entry.is_wide() && entry.mark() == entry.view().recent() {
+            return Some(entry.value());
+        }
+        if matches!(self.rule, Rule::Adaptive)
+            && self.tally.is_none()
+            && !entry.is_wide()
+            && Mark(entry.mark()).age(entry.view().state().period()) == 0
+        {
             return Some(entry.value());
         }
         entry.apart(|entry| self.on_unusual_hit(entry))
@@ -306,6 +328,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Core<K, V, S> {
     }
 
     fn reclaim(&self) {
+        self.trim_policy();
         self.resize_timers();
         self.engine.pin().view().finish_resize();
         self.engine.reclaim(true);

@@ -1,10 +1,36 @@
 //! Keeping a cache within its limits, and all that depends on its policy.
 
+mod adaptive;
+mod ordered;
+mod service;
+
 use std::hash::{BuildHasher, Hash};
 
-use super::core::{Core, Entry, View};
+pub(super) use self::adaptive::Adaptive;
+pub(super) use self::ordered::{Desk, Ordered};
+pub(super) use self::service::Service;
+use super::core::{Core, Entry, Fresh, View};
 use super::events::Cause;
+use crate::policy::adaptive::Mark;
+use crate::policy::pending::Kind;
 use crate::store::{Store, Usage};
+use crate::sync::Relaxed;
+
+/// The mechanism that serves a cache's policy.
+pub(super) enum Rule {
+    Generational,
+    Adaptive,
+    Ordered(Box<Ordered>),
+}
+
+impl Rule {
+    pub(super) fn service(&self) -> Option<&Service> {
+        match self {
+            Rule::Ordered(ordered) => ordered.service.as_ref(),
+            _ => None,
+        }
+    }
+}
 
 /// An evicted entry, and a hash near its own.
 type Victim<'g, K, V, S> = (Entry<'g, K, V, S>, u64);
@@ -13,32 +39,97 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     /// Whether the policy would rather keep `entry`.
     #[inline]
     pub(crate) fn is_recent(&self, entry: Entry<'_, K, V, S>) -> bool {
-        entry.mark() == entry.view().recent()
+        match self.rule {
+            Rule::Generational => entry.mark() == entry.view().recent(),
+            Rule::Adaptive => Mark(entry.mark()).age(entry.view().state().period()) == 0,
+            Rule::Ordered(_) => true,
+        }
     }
 
     /// Tells the policy of a read that hit.
     #[inline]
     pub(super) fn used(&self, entry: Entry<'_, K, V, S>) {
-        entry.view().promote(entry);
+        match &self.rule {
+            Rule::Generational => entry.view().promote(entry),
+            Rule::Adaptive => self.adaptive_use(entry),
+            Rule::Ordered(ordered) => self.queue(ordered, Kind::Read, entry, entry.hash()),
+        }
+    }
+
+    /// Readies `fresh` to be a new key, or to take the place of `old`.
+    #[inline]
+    pub(super) fn enrol(
+        &self,
+        view: View<'_, K, V, S>,
+        fresh: &Fresh<'_, K, V, S>,
+        old: Option<Entry<'_, K, V, S>>,
+    ) {
+        if let Rule::Ordered(ordered) = &self.rule {
+            let inherited = old.map(|old| self.ticket(old.notes()).load(Relaxed));
+            let ticket = inherited.unwrap_or_else(|| ordered.draw_ticket(view));
+            self.ticket(fresh.notes()).store(ticket, Relaxed);
+        }
     }
 
     #[inline]
     pub(super) fn mark_for_new(&self, view: View<'_, K, V, S>) -> u8 {
-        view.recent()
+        match self.rule {
+            Rule::Adaptive => self.adaptive_mark(view),
+            _ => view.recent(),
+        }
     }
 
     /// The mark of an entry that takes the place of one marked `mark`.
     #[inline]
     pub(super) fn mark_for_heir(&self, view: View<'_, K, V, S>, mark: u8, usage: Usage) -> u8 {
-        if usage == Usage::Used { view.recent() } else { mark }
+        match self.rule {
+            _ if usage == Usage::Untouched => mark,
+            Rule::Adaptive => Mark(mark).used(view.state().period()).0,
+            _ => view.recent(),
+        }
     }
 
     /// Tells the policy that `new` has taken the place of `old`.
     #[inline]
-    pub(super) fn succeeded<'g>(&self, old: Entry<'g, K, V, S>, new: Entry<'g, K, V, S>) {
-        if old.mark() != new.mark() {
-            new.view().stale_gone(new.hash(), new);
+    pub(super) fn succeeded<'g>(
+        &self,
+        old: Entry<'g, K, V, S>,
+        new: Entry<'g, K, V, S>,
+        usage: Usage,
+    ) {
+        match &self.rule {
+            Rule::Generational if old.mark() != new.mark() => {
+                new.view().stale_gone(new.hash(), new);
+            }
+            Rule::Ordered(ordered) if usage == Usage::Used => {
+                self.queue(ordered, Kind::Overwritten, new, new.hash());
+            }
+            Rule::Ordered(ordered) if self.scale.is_some() => {
+                self.queue(ordered, Kind::Stored, new, new.hash());
+            }
+            _ => {}
         }
+    }
+
+    /// [`remove`](Self::remove) for an ordered cache.
+    #[inline(never)]
+    pub(super) fn remove_ordered(
+        &self,
+        ordered: &Ordered,
+        mut entry: Entry<'_, K, V, S>,
+        cause: Cause,
+    ) -> bool {
+        // `Hash` may panic, so it runs before the entry is out.
+        let hash = entry.hash();
+        let removed = entry.remove();
+        if removed {
+            self.unweigh(entry);
+            // Queued first, so that a listener that inserts finds the room.
+            self.queue(ordered, Kind::Gone, entry, hash);
+            self.departed(entry, cause);
+            self.prompt(ordered, entry.view());
+        }
+        removed
     }
 
     /// One attempt to unlink a victim, sparing `newcomer` if it can. The count stays.
@@ -48,17 +139,30 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         view: View<'g, K, V, S>,
         newcomer: Option<Entry<'g, K, V, S>>,
     ) -> Option<Victim<'g, K, V, S>> {
-        view.evict_stale(newcomer).inspect(|&(victim, _)| self.unweigh(victim))
+        match self.rule {
+            Rule::Adaptive => Some((self.adaptive_victim(view, newcomer, None)?, 0)),
+            _ => view.evict_stale(newcomer).inspect(|&(victim, _)| self.unweigh(victim)),
+        }
     }
 
     /// Pays for the new key of `new`, with room or with a victim.
     #[inline]
     pub(super) fn admit<'g>(&self, new: Entry<'g, K, V, S>) -> Option<Entry<'g, K, V, S>> {
         let view = new.view();
+        match self.rule {
+            Rule::Generational => {}
+            Rule::Adaptive => return self.adaptive_admit(new),
+            // The consumer evicts for it later.
+            Rule::Ordered(_) => {
+                view.count(1);
+                return None;
+            }
+        }
         let mut near = 0;
         let victim = view.admit(|| {
             let victim;
-            (victim, near) = self.victim(view, Some(new))?;
+            (victim, near) = view.evict_stale(Some(new))?;
+            self.unweigh(victim);
             Some(victim)
         });
         match victim {
@@ -70,18 +174,32 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         victim
     }
 
-    /// Ends the insert of `new`: reports its victim, and evicts more if a limit is still exceeded.
+    /// Ends the insert of `new`: reports it and its victim, and evicts more if a limit is still
+    /// exceeded.
     #[inline]
     pub(super) fn fit<'g>(&self, new: Entry<'g, K, V, S>, victim: Option<Entry<'g, K, V, S>>) {
+        if let Rule::Ordered(ordered) = &self.rule {
+            // Queued first, so that a listener finds the key in the order.
+            self.queue(ordered, Kind::Stored, new, new.hash());
+            self.arrived(new);
+            return self.prompt(ordered, new.view());
+        }
+        self.arrived(new);
         if let Some(victim) = victim {
             self.departed(victim, Cause::Evicted);
         }
         let view = new.view();
         if view.count_now() > self.engine.capacity() {
             while self.shed(view, Some(new)) {}
-            view.settle(Some(new));
+            self.settle(view, Some(new));
         }
         self.fit_weight(view, Some(new));
+    }
+
+    fn settle<'g>(&self, view: View<'g, K, V, S>, cause: Option<Entry<'g, K, V, S>>) {
+        if matches!(self.rule, Rule::Generational) {
+            view.settle(cause);
+        }
     }
 
     /// Evicts one entry if there are too many, and tells whether it did.
@@ -91,12 +209,16 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         victim.inspect(|&victim| self.departed(victim, Cause::Evicted)).is_some()
     }
 
+    /// Ends any write that may have added weight.
     #[inline]
     pub(super) fn fit_weight<'g>(
         &self,
         view: View<'g, K, V, S>,
         newcomer: Option<Entry<'g, K, V, S>>,
     ) {
+        if let Rule::Ordered(ordered) = &self.rule {
+            return self.prompt(ordered, view);
+        }
         while self.scale.is_some() && self.shed_weight(view, newcomer) {}
     }
 
@@ -110,6 +232,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         if !view.state().weight.exceeds(scale.max()) {
             return false;
         }
+        view.help_resize();
         // The budget may have shrunk since the newcomer was let in.
         let newcomer = newcomer.filter(|new| scale.fits(new.notes()));
         let Some((victim, _)) = self.victim(view, newcomer) else {
@@ -123,20 +246,43 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
 
     /// Evicts what no longer fits after a limit has changed.
     pub(super) fn refit(&self) {
-        // A pin for each victim, so that their memory is freed along the way.
-        while self.shed(self.engine.pin().view(), None) {}
-        while self.shed_weight(self.engine.pin().view(), None) {}
-        let pin = self.engine.pin();
-        if pin.view().count_now() > 0 {
-            pin.view().settle(None);
+        if let Rule::Ordered(ordered) = &self.rule {
+            self.drain(ordered);
+        } else {
+            // A pin for each victim, so that their memory is freed along the way.
+            while self.shed(self.engine.pin().view(), None) {}
+            while self.shed_weight(self.engine.pin().view(), None) {}
         }
+        let pin = self.engine.pin();
+        pin.view().finish_resize();
+        self.trim_history(pin.view());
+        if pin.view().count_now() > 0 {
+            self.settle(pin.view(), None);
+        }
+    }
+
+    /// Applies the accesses that an ordered policy has yet to hear of.
+    pub(super) fn apply_pending(&self) {
+        if let Rule::Ordered(ordered) = &self.rule {
+            self.drain(ordered);
+        }
+    }
+
+    /// Gives back memory that the policy no longer needs.
+    pub(super) fn trim_policy(&self) {
+        self.apply_pending();
+        self.trim_history(self.engine.pin().view());
     }
 
     /// Evicts the policy's next victim, and returns what `copy` made of it beforehand.
     pub(super) fn evict_next<R>(&self, copy: impl Fn(&K, &V) -> R) -> Option<R> {
         loop {
             let pin = self.engine.pin();
-            let entry = pin.view().first_stale()?;
+            let entry = match &self.rule {
+                Rule::Generational => pin.view().first_stale(),
+                Rule::Adaptive => self.adaptive_pick(pin.view(), None),
+                Rule::Ordered(ordered) => self.ordered_pick(ordered, pin.view()),
+            }?;
             if self.is_live(entry) {
                 let copied = copy(entry.key(), entry.value());
                 if self.remove(entry, Cause::Evicted) {

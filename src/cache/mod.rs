@@ -127,6 +127,22 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     ///
     /// Under the generational rule that is the first stale entry in the order of
     /// [`first`](Self::first) and [`next`](Self::next), and `None` while every entry is recent.
+    /// The other policies name a victim whenever there is an entry, except where they would refuse
+    /// a newcomer. An ordered policy first waits for its pending accesses, so an unbounded `Fifo`
+    /// cache is a queue with removal by key:
+    ///
+    /// ```
+    /// use gentab::{Cache, Policy};
+    ///
+    /// let queue = Cache::builder().policy(Policy::Fifo).build();
+    /// for job in [1, 2, 3] {
+    ///     queue.insert(job, ());
+    /// }
+    /// queue.take(&2);
+    /// assert_eq!(queue.evict(), Some((1, ())));
+    /// assert_eq!(queue.evict(), Some((3, ())));
+    /// assert_eq!(queue.evict(), None);
+    /// ```
     #[doc(alias("pop", "pop_lru"))]
     pub fn evict(&self) -> Option<(K, V)>
     where
@@ -153,6 +169,9 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     }
 
     /// The generation number, and how many entries are recent and stale. It walks the whole cache.
+    ///
+    /// Under [`Policy::Adaptive`](crate::Policy::Adaptive) an entry is recent if it was used in the
+    /// present period, and under an ordered policy always. Neither has generations.
     ///
     /// ```
     /// let cache = gentab::Cache::new(2);
@@ -187,6 +206,9 @@ impl<K: Hash + Eq, V, S: BuildHasher> PinnedCache<'_, K, V, S> {
 impl<K, V, S> Drop for Cache<K, V, S> {
     fn drop(&mut self) {
         self.core.posts.leave();
+        if let Some(service) = self.core.rule.service() {
+            service.stop();
+        }
     }
 }
 

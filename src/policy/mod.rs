@@ -3,8 +3,11 @@
 //! [`Policy`] names the built-in ones. [`EvictionOrder`] is the trait behind the ordered ones,
 //! and the way to bring your own.
 
+pub(crate) mod adaptive;
+pub(crate) mod ledger;
 mod name;
 mod order;
+pub(crate) mod pending;
 
 pub use name::{ParsePolicyError, Policy};
 pub use order::{EntryId, EvictionOrder};

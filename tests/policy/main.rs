@@ -1,7 +1,12 @@
 //! The eviction policies, against naive references and under races.
 
+mod adaptive;
+mod features;
 mod names;
+mod ordered;
 mod orders;
 #[cfg(feature = "persistent")]
 mod persistent;
+mod races;
 mod reference;
+mod support;

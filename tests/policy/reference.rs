@@ -27,6 +27,10 @@ impl Reference {
         Reference { policy, entries: Vec::new(), now: 0, uses_since_halving: 0 }
     }
 
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
     pub fn contains(&self, key: u32) -> bool {
         self.entries.iter().any(|e| e.key == key)
     }

@@ -11,12 +11,25 @@ struct Page<T> {
 }
 
 pub(crate) struct IdMap<T> {
+    /// The last is never `None`.
     pages: Vec<Option<Box<Page<T>>>>,
 }
 
 impl<T: Copy + Default> IdMap<T> {
     pub(crate) const fn new() -> Self {
         IdMap { pages: Vec::new() }
+    }
+
+    pub(crate) fn get(&self, id: EntryId) -> Option<&T> {
+        let page = self.pages.get(id.index() / PAGE)?.as_ref()?;
+        let at = id.index() % PAGE;
+        (page.used >> at & 1 == 1).then(|| &page.records[at])
+    }
+
+    /// The highest id in use.
+    pub(crate) fn last(&self) -> Option<EntryId> {
+        let at = self.pages.last()?.as_ref()?.used.checked_ilog2()?;
+        Some(EntryId::new(((self.pages.len() - 1) * PAGE) as u32 + at))
     }
 
     #[inline]
@@ -44,6 +57,10 @@ impl<T: Copy + Default> IdMap<T> {
         page.used &= !(1 << (id.index() % PAGE));
         if page.used == 0 {
             *holder = None;
+            while self.pages.last().is_some_and(Option::is_none) {
+                self.pages.pop();
+            }
+            trim(&mut self.pages);
         }
         Some(record)
     }

@@ -7,6 +7,7 @@ mod random;
 
 use super::Policy;
 use frequency::{Frequency, Pick};
+pub(super) use id_map::IdMap;
 use list::{End, List};
 use random::Random;
 
@@ -90,13 +91,17 @@ pub trait EvictionOrder: Send {
     }
 }
 
+pub(super) fn lru() -> Box<dyn EvictionOrder> {
+    Box::new(List::by_use(End::Oldest))
+}
+
 impl Policy {
     /// A new, empty ordering structure for this policy, for a custom order to build on.
     /// `None` for the lock-free policies, which have none.
     pub fn order(self) -> Option<Box<dyn EvictionOrder>> {
         Some(match self {
             Policy::Generational | Policy::Adaptive => return None,
-            Policy::Lru => Box::new(List::by_use(End::Oldest)),
+            Policy::Lru => lru(),
             Policy::Mru => Box::new(List::by_use(End::Newest)),
             Policy::Fifo => Box::new(List::by_insert(End::Oldest)),
             Policy::Lifo => Box::new(List::by_insert(End::Newest)),

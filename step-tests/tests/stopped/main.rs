@@ -4,6 +4,7 @@
 #[path = "../../../tests/stress/harness/mod.rs"]
 mod harness;
 
+mod adaptive;
 mod generational;
 mod stop;
 mod table;

@@ -1,0 +1,182 @@
+//! The adaptive policy at work on the table. [`crate::policy::adaptive`] explains it.
+
+use std::hash::{BuildHasher, Hash};
+
+use crate::cache::core::{Contents, Core, Entry, View};
+use crate::engine::Swap;
+use crate::policy::adaptive::{History, Mark, badness};
+use crate::sync::{AtomicU64, Relaxed};
+
+/// A sample ends once it has seen this many entries and one is in the main set.
+const SAMPLE: usize = 13;
+
+#[derive(Default)]
+pub(in crate::cache) struct Adaptive {
+    /// Steps on each time half as many keys have been inserted as the cache holds.
+    period: AtomicU64,
+    /// Made at the first eviction.
+    history: Swap<History>,
+}
+
+impl Contents {
+    #[inline]
+    pub(in crate::cache) fn period(&self) -> u8 {
+        self.adaptive.period.load(Relaxed) as u8
+    }
+}
+
+impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
+    /// A new key goes on probation only if it needs a victim. Its weight is counted already.
+    pub(super) fn adaptive_mark(&self, view: View<'_, K, V, S>) -> u8 {
+        let room = !(self.is_overweight(view) || view.is_full());
+        Mark::new(room.into(), view.state().period()).0
+    }
+
+    fn is_overweight(&self, view: View<'_, K, V, S>) -> bool {
+        self.scale.as_ref().is_some_and(|scale| view.state().weight.exceeds(scale.max()))
+    }
+
+    pub(super) fn adaptive_use(&self, mut entry: Entry<'_, K, V, S>) {
+        let contents = entry.view().state();
+        entry.remark(|mark| Some(Mark(mark).used(contents.period()).0).filter(|&new| new != mark));
+    }
+
+    /// The history, made anew if the number of entries has moved far from its size.
+    #[inline]
+    fn history<'g>(&self, view: View<'g, K, V, S>) -> &'g History {
+        let Adaptive { period, history } = &view.state().adaptive;
+        let len = view.count_now();
+        let old = history.get(view);
+        if let Some(history) = old.filter(|history| history.suits(len, self.engine.capacity())) {
+            return history;
+        }
+        if history.replace(view, old, Some(History::new(len, old))) && old.is_none() {
+            period.fetch_add(1, Relaxed);
+        }
+        history.get(view).expect("a history is only ever replaced by another")
+    }
+
+    /// Shrinks a history that is far too large for the entries that are left.
+    pub(super) fn trim_history(&self, view: View<'_, K, V, S>) {
+        let history = view.state().adaptive.history.get(view);
+        if history.is_some_and(|history| history.size() / 4 > view.count_now()) {
+            self.history(view);
+        }
+    }
+
+    #[inline(never)]
+    pub(super) fn adaptive_admit<'g>(&self, new: Entry<'g, K, V, S>) -> Option<Entry<'g, K, V, S>> {
+        let view = new.view();
+        let state = &view.state().adaptive;
+        match state.history.get(view) {
+            Some(history) if history.ends_period(view.count_now()) => {
+                state.period.fetch_add(1, Relaxed);
+            }
+            None if view.count_now() == self.engine.capacity() / 2 => {
+                state.period.store(1, Relaxed);
+            }
+            _ => {}
+        }
+        if !Mark(new.mark()).on_probation() {
+            return view.admit(|| self.adaptive_victim(view, Some(new), None));
+        }
+        // Judged inside `admit`, which counts the key even if a sample's `Hash` panics.
+        let mut verdict = None;
+        let mut victim = view.admit(|| {
+            let (_, beaten) = verdict.get_or_insert_with(|| self.judge(new));
+            self.adaptive_victim(view, Some(new), beaten.take())
+        });
+        let (proven, beaten) = verdict.unwrap_or_else(|| self.judge(new));
+        if beaten.is_some() && self.is_overweight(view) {
+            victim = self.adaptive_victim(view, Some(new), beaten).inspect(|_| view.count(-1));
+        }
+        if proven || !self.history(view).push(new.hash()) {
+            let (mut new, main) = (new, Mark::new(1, view.state().period()));
+            new.remark(|mark| Mark(mark).on_probation().then_some(main.0));
+        }
+        victim
+    }
+
+    /// Whether `new` may skip probation, and the main entry that it has beaten to do so.
+    #[inline]
+    fn judge<'g>(&self, new: Entry<'g, K, V, S>) -> (bool, Option<Entry<'g, K, V, S>>) {
+        let view = new.view();
+        let (history, period) = (self.history(view), view.state().period());
+        let Some(age) = history.recall(new.hash(), period) else { return (false, None) };
+        if history.window_to_target().is_gt() {
+            return (true, None);
+        }
+        let worst = self.sample(view, history, Some(new));
+        let beaten = worst.filter(|worst| badness(age, 1) < Mark(worst.mark()).badness(period));
+        (beaten.is_some(), beaten)
+    }
+
+    /// One attempt to unlink a victim: `chosen` if there is one. The count stays.
+    pub(super) fn adaptive_victim<'g>(
+        &self,
+        view: View<'g, K, V, S>,
+        newcomer: Option<Entry<'g, K, V, S>>,
+        chosen: Option<Entry<'g, K, V, S>>,
+    ) -> Option<Entry<'g, K, V, S>> {
+        let spared = newcomer.filter(|_| self.engine.capacity() > 0);
+        let mut victim = chosen.or_else(|| self.adaptive_pick(view, spared))?;
+        // `Hash` may panic, so it runs before the entry is out.
+        let (hash, judged) = (victim.hash(), victim.mark());
+        if !victim.unlink(|mark| mark == judged) {
+            return None;
+        }
+        self.unweigh(victim);
+        self.history(view).remember(hash, Mark(judged), view.state().period());
+        Some(victim)
+    }
+
+    /// The next victim other than `spared`, if there is any such entry.
+    pub(super) fn adaptive_pick<'g>(
+        &self,
+        view: View<'g, K, V, S>,
+        spared: Option<Entry<'g, K, V, S>>,
+    ) -> Option<Entry<'g, K, V, S>> {
+        let history = self.history(view);
+        while history.window_to_target().is_ge() {
+            let Some(hash) = history.pop() else { break };
+            let found = view.find(hash, |entry| {
+                Mark(entry.mark()).on_probation() && self.engine.hash(entry.key()) == hash
+            });
+            match (found, spared) {
+                (Some(found), Some(spared)) if found.is(&spared) => {
+                    history.push(hash);
+                    break;
+                }
+                (Some(_), _) => return found,
+                (None, _) => {}
+            }
+        }
+        self.sample(view, history, spared)
+    }
+
+    /// The worst of a few neighbouring entries. It reads slots alone, and writes none.
+    fn sample<'g>(
+        &self,
+        view: View<'g, K, V, S>,
+        history: &History,
+        spared: Option<Entry<'g, K, V, S>>,
+    ) -> Option<Entry<'g, K, V, S>> {
+        let (start, period) = (history.next_sample(), view.state().period());
+        let (mut worst, mut most, mut seen) = (None, 0, 0);
+        let (mut from, mut wrapped) = (start, false);
+        loop {
+            let next = view.scan(from, if seen == 0 { 4 } else { 2 }, |entry| {
+                seen += 1;
+                let badness = Mark(entry.mark()).badness(period);
+                if (badness > most || worst.is_none()) && !spared.is_some_and(|s| s.is(&entry)) {
+                    (worst, most) = (Some(entry), badness);
+                }
+            });
+            let enough = if most > 0 { SAMPLE } else { 8 * SAMPLE };
+            if seen >= enough || wrapped && next.is_none_or(|next| next >= start) {
+                return worst;
+            }
+            (from, wrapped) = (next.unwrap_or(0), wrapped || next.is_none());
+        }
+    }
+}

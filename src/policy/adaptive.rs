@@ -1,0 +1,247 @@
+//! What the adaptive policy knows: six bits in each slot, and a history beside the table.
+//!
+//! A new key of a full cache is on *probation*, in a first-in, first-out window. A use in a later
+//! period moves it to the *main* set. So does a return soon after its eviction, if it was away for
+//! less time than the worst main entry of a sample has been idle. The window grows or shrinks
+//! towards whichever side has just lost a key that came back.
+//!
+//! All of it is a hint. Every access is relaxed, no step waits or depends on another thread's next
+//! step, and a lost update costs at most a worse victim.
+
+use crossbeam_utils::CachePadded;
+
+use crate::sync::{AtomicU64, Relaxed};
+
+/// How often an entry was used, where zero is probation, above the period of its last use.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct Mark(pub(crate) u8);
+
+impl Mark {
+    /// The window turns over well within this many periods. An entry still on probation has lost
+    /// its place there, to a race or a stopped thread, and is left to the samples.
+    const STRANDED: u8 = 5;
+
+    #[inline]
+    pub(crate) fn new(uses: u8, period: u8) -> Self {
+        Mark(uses << 4 | period & 15)
+    }
+
+    #[inline]
+    fn uses(self) -> u8 {
+        self.0 >> 4
+    }
+
+    #[inline]
+    pub(crate) fn on_probation(self) -> bool {
+        self.uses() == 0
+    }
+
+    /// Periods since the last use.
+    #[inline]
+    pub(crate) fn age(self, period: u8) -> u8 {
+        period.wrapping_sub(self.0) & 15
+    }
+
+    /// The mark after a use. Uses within one period count once, so a burst earns nothing.
+    #[inline]
+    pub(crate) fn used(self, period: u8) -> Self {
+        if self.age(period) == 0 { self } else { Mark::new((self.uses() + 1).min(3), period) }
+    }
+
+    /// How good a victim this entry is for a sample. Zero leaves it to the window.
+    #[inline]
+    pub(crate) fn badness(self, period: u8) -> u32 {
+        let age = self.age(period);
+        if self.on_probation() && age < Self::STRANDED { 0 } else { badness(age, self.uses()) }
+    }
+}
+
+#[inline]
+pub(crate) fn badness(age: u8, uses: u8) -> u32 {
+    (u32::from(age) + 1) * [6, 6, 4, 3][usize::from(uses & 3)]
+}
+
+/// What is remembered of the evicted keys whose hashes lead here, in one pair of cache lines.
+#[derive(Default)]
+#[repr(align(128))]
+struct Block {
+    /// Four lanes each, of a 10-bit fingerprint above the period of the key's last use.
+    ghosts: [AtomicU64; Block::BUCKETS],
+    /// Fingerprints of the last victim from probation and, in the upper half, from the main set.
+    edge: AtomicU64,
+}
+
+impl Block {
+    const BUCKETS: usize = 15;
+}
+
+/// Where a key is remembered, and by which nonzero fingerprints.
+struct Trace<'a> {
+    ghosts: &'a AtomicU64,
+    ghost_print: u64,
+    edge: &'a AtomicU64,
+    edge_print: u64,
+}
+
+/// The words that every insert writes, together so that they cost one cache miss.
+#[derive(Default)]
+struct Counters {
+    pushed: AtomicU64,
+    popped: AtomicU64,
+    /// The length that the window should have.
+    target: AtomicU64,
+    /// Inserts in this period.
+    inserts: AtomicU64,
+    hand: AtomicU64,
+}
+
+pub(crate) struct History {
+    /// The number of entries that it was made for.
+    size: usize,
+    blocks: Box<[Block]>,
+    /// A ring of the hashes on probation.
+    window: Box<[AtomicU64]>,
+    counters: CachePadded<Counters>,
+}
+
+impl History {
+    /// A history for `size` entries, which takes over the window of `old`.
+    pub(crate) fn new(size: usize, old: Option<&History>) -> Self {
+        let history = History {
+            size,
+            blocks: (0..=size / Block::BUCKETS).map(|_| Block::default()).collect(),
+            // The spare cells are for threads that push at once.
+            window: (0..size - size / 4 + size.min(16) + 1).map(|_| AtomicU64::new(0)).collect(),
+            counters: CachePadded::default(),
+        };
+        // The window keeps its share.
+        let share =
+            |old: &History| old.counters.target.load(Relaxed) as f64 / old.size.max(1) as f64;
+        history.set_target((old.map_or(0.0, share) * size as f64) as u64);
+        if let Some(old) = old {
+            let first = old.counters.popped.load(Relaxed);
+            for position in first..first + old.window_len() {
+                history.push(old.cell(position).load(Relaxed));
+            }
+        }
+        history
+    }
+
+    pub(crate) fn size(&self) -> usize {
+        self.size
+    }
+
+    /// Whether it is near enough in size for `len` entries. Below the capacity that number may
+    /// swing, and a new history starts with no memory, so it is given more slack.
+    #[inline]
+    pub(crate) fn suits(&self, len: usize, capacity: usize) -> bool {
+        let slack = if len == capacity { len / 8 } else { self.size.min(len) / 2 };
+        self.size.abs_diff(len) <= slack + 4
+    }
+
+    /// Counts an insert into a cache of `len` entries, and tells whether that ends the period.
+    #[inline]
+    pub(crate) fn ends_period(&self, len: usize) -> bool {
+        let (inserts, due) = (&self.counters.inserts, (self.size.max(len) / 2).max(1) as u64);
+        inserts.fetch_add(1, Relaxed) + 1 >= due && inserts.swap(0, Relaxed) >= due
+    }
+
+    /// The hash at which the next sample starts. The golden ratio spreads them evenly.
+    #[inline]
+    pub(crate) fn next_sample(&self) -> u64 {
+        let hand = self.counters.hand.load(Relaxed).wrapping_add(0x9E37_79B9_7F4A_7C15);
+        self.counters.hand.store(hand, Relaxed);
+        // No finer than the engine's tags, so that the scan need not hash a key.
+        hand & !(u64::MAX >> (self.size.max(1).ilog2() + 2).clamp(12, 40))
+    }
+
+    #[inline]
+    fn cell(&self, position: u64) -> &AtomicU64 {
+        &self.window[(position % self.window.len() as u64) as usize]
+    }
+
+    #[inline]
+    fn window_len(&self) -> u64 {
+        let popped = self.counters.popped.load(Relaxed);
+        self.counters.pushed.load(Relaxed).saturating_sub(popped)
+    }
+
+    /// How the window's length compares with its target.
+    #[inline]
+    pub(crate) fn window_to_target(&self) -> std::cmp::Ordering {
+        self.window_len().cmp(&self.counters.target.load(Relaxed))
+    }
+
+    fn set_target(&self, target: u64) {
+        let size = self.size as u64;
+        let target = target.clamp((size / 100).max(1), (size * 3 / 4).max(1));
+        self.counters.target.store(target, Relaxed);
+    }
+
+    /// Appends `hash` to the window, unless that is full.
+    #[inline]
+    pub(crate) fn push(&self, hash: u64) -> bool {
+        let room = self.window_len() < self.window.len() as u64;
+        if room {
+            self.cell(self.counters.pushed.fetch_add(1, Relaxed)).store(hash, Relaxed);
+        }
+        room
+    }
+
+    /// Takes the oldest hash off the window. If its push is unfinished, this is an earlier one.
+    #[inline]
+    pub(crate) fn pop(&self) -> Option<u64> {
+        let Counters { pushed, popped, .. } = &*self.counters;
+        let next = |position| (position < pushed.load(Relaxed)).then_some(position + 1);
+        Some(self.cell(popped.fetch_update(Relaxed, Relaxed, next).ok()?).load(Relaxed))
+    }
+
+    #[inline]
+    fn trace(&self, hash: u64) -> Trace<'_> {
+        // The engine spreads only the top bits of a weak hash.
+        let mixed = (hash ^ hash >> 32).wrapping_mul(0xD6E8_FEB8_6659_FD93);
+        let block = &self.blocks[((u128::from(hash) * self.blocks.len() as u128) >> 64) as usize];
+        Trace {
+            ghosts: &block.ghosts[((mixed >> 48) as usize * Block::BUCKETS) >> 16],
+            ghost_print: (mixed >> 38 & 1023).max(1),
+            edge: &block.edge,
+            edge_print: (mixed >> 16 & 0xFFFF_FFFF).max(1),
+        }
+    }
+
+    /// Notes the eviction of an entry.
+    #[inline]
+    pub(crate) fn remember(&self, hash: u64, mark: Mark, period: u8) {
+        let trace = self.trace(hash);
+        let side = if mark.on_probation() { 0 } else { 32 };
+        let edge = trace.edge.load(Relaxed) & !(0xFFFF_FFFF << side);
+        trace.edge.store(edge | trace.edge_print << side, Relaxed);
+
+        let ghosts = trace.ghosts.load(Relaxed);
+        let age = |lane: u16| if lane == 0 { 64 } else { period.wrapping_sub(lane as u8) & 63 };
+        let oldest = LANES.into_iter().max_by_key(|at| age((ghosts >> at) as u16)).unwrap_or(0);
+        let lane = trace.ghost_print << 6 | u64::from(period.wrapping_sub(mark.age(period)) & 63);
+        trace.ghosts.store(ghosts & !(0xFFFF << oldest) | lane << oldest, Relaxed);
+    }
+
+    /// Learns from the arrival of a key. If it was evicted lately, returns the periods since its
+    /// last use.
+    #[inline]
+    pub(crate) fn recall(&self, hash: u64, period: u8) -> Option<u8> {
+        let trace = self.trace(hash);
+        let edge = trace.edge.load(Relaxed);
+        for (side, step) in [(0, 2), (32, -2)] {
+            if edge >> side & 0xFFFF_FFFF == trace.edge_print {
+                trace.edge.store(edge & !(0xFFFF_FFFF << side), Relaxed);
+                self.set_target(self.counters.target.load(Relaxed).saturating_add_signed(step));
+            }
+        }
+        let ghosts = trace.ghosts.load(Relaxed);
+        let at = LANES.into_iter().find(|at| ghosts >> (at + 6) & 1023 == trace.ghost_print)?;
+        trace.ghosts.store(ghosts & !(0xFFFF << at), Relaxed);
+        Some(period.wrapping_sub((ghosts >> at) as u8) & 63)
+    }
+}
+
+/// Where the lanes of a ghost bucket start.
+const LANES: [u32; 4] = [0, 16, 32, 48];

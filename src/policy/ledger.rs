@@ -1,0 +1,135 @@
+//! The consumer's record of the entries, and the one place that calls an [`EvictionOrder`].
+
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, HashMap};
+use std::mem;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use foldhash::fast::FixedState;
+
+use super::order::{IdMap, lru};
+use super::{EntryId, EvictionOrder};
+
+/// Makes an empty order: one for the cache, and one more after each `clear`.
+pub(crate) type MakeOrder = dyn Fn() -> Box<dyn EvictionOrder> + Send + Sync;
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Record {
+    pub(crate) ticket: u64,
+    pub(crate) hash: u64,
+    pub(crate) weight: u64,
+}
+
+pub(crate) struct Ledger {
+    order: Box<dyn EvictionOrder>,
+    ids: HashMap<u64, EntryId, FixedState>,
+    records: IdMap<Record>,
+    /// Lowest first, so that the ids in use stay close together.
+    free: BinaryHeap<Reverse<EntryId>>,
+    weight: u128,
+}
+
+impl Ledger {
+    pub(crate) fn new(make: &MakeOrder) -> Self {
+        Ledger {
+            order: catch_unwind(AssertUnwindSafe(make)).unwrap_or_else(|_| lru()),
+            ids: HashMap::default(),
+            records: IdMap::new(),
+            free: BinaryHeap::new(),
+            weight: 0,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn id(&self, ticket: u64) -> Option<EntryId> {
+        self.ids.get(&ticket).copied()
+    }
+
+    pub(crate) fn record(&self, id: EntryId) -> Option<Record> {
+        self.records.get(id).copied()
+    }
+
+    /// Every id with its record, oldest first.
+    pub(crate) fn all(&self) -> Vec<(EntryId, Record)> {
+        let mut all =
+            Vec::from_iter(self.ids.values().flat_map(|&id| Some((id, self.record(id)?))));
+        all.sort_unstable_by_key(|(_, record)| record.ticket);
+        all
+    }
+
+    /// Whether the entries, with `newcomer`, are within these limits.
+    pub(crate) fn fits(&self, newcomer: Option<Record>, capacity: usize, max_weight: u64) -> bool {
+        let (len, weight) = newcomer.map_or((0, 0), |new| (1, u128::from(new.weight)));
+        self.ids.len() + len <= capacity.min(u32::MAX as usize)
+            && self.weight + weight <= max_weight.into()
+    }
+
+    pub(crate) fn insert(&mut self, record: Record) -> EntryId {
+        let id = self.free.pop().map_or(EntryId::new(self.ids.len() as u32), |id| id.0);
+        self.ids.insert(record.ticket, id);
+        self.records.insert(id, record);
+        self.weight += u128::from(record.weight);
+        self.call(|order| order.insert(id, record.hash));
+        id
+    }
+
+    pub(crate) fn reweigh(&mut self, id: EntryId, weight: u64) {
+        if let Some(record) = self.records.get_mut(id) {
+            self.weight += u128::from(weight);
+            self.weight -= u128::from(mem::replace(&mut record.weight, weight));
+        }
+    }
+
+    pub(crate) fn remove(&mut self, id: EntryId) {
+        let Some(record) = self.records.remove(id) else { return };
+        self.ids.remove(&record.ticket);
+        self.weight -= u128::from(record.weight);
+        self.free.push(Reverse(id));
+        if self.ids.capacity() > 4 * self.ids.len() + 64 {
+            self.ids.shrink_to(2 * self.ids.len());
+            // With no free id left, those in use are exactly the ones below their number.
+            let end = self.records.last().map_or(0, |last| last.index() + 1);
+            self.free.retain(|id| id.0.index() < end);
+            self.free.shrink_to_fit();
+        }
+        self.call(|order| order.remove(id));
+    }
+
+    /// The order's next victim, or `None` if it refuses to name one.
+    pub(crate) fn victim(&mut self) -> Option<EntryId> {
+        self.records.last()?;
+        let named = self.call(|order| order.victim()).unwrap_or_else(|| self.order.victim())?;
+        self.checked(Some(named))
+    }
+
+    /// A victim whenever there is an entry.
+    pub(crate) fn last_resort(&mut self) -> Option<EntryId> {
+        self.records.last()?;
+        let named = self.call(|order| order.last_resort()).flatten();
+        self.checked(named)
+    }
+
+    /// `named` if it is an entry, else any entry: a faulty order must not stop eviction.
+    fn checked(&self, named: Option<EntryId>) -> Option<EntryId> {
+        named.filter(|&id| self.records.get(id).is_some()).or_else(|| self.records.last())
+    }
+
+    /// Calls the order. One that panics may be in any state, so LRU takes its place.
+    #[inline]
+    pub(crate) fn call<R>(&mut self, f: impl FnOnce(&mut dyn EvictionOrder) -> R) -> Option<R> {
+        let result = catch_unwind(AssertUnwindSafe(|| f(&mut *self.order))).ok();
+        if result.is_none() {
+            self.fall_back();
+        }
+        result
+    }
+
+    #[cold]
+    fn fall_back(&mut self) {
+        let broken = mem::replace(&mut self.order, lru());
+        for (id, record) in self.all() {
+            self.order.insert(id, record.hash);
+        }
+        let _ = catch_unwind(AssertUnwindSafe(|| drop(broken)));
+    }
+}

@@ -1,0 +1,43 @@
+//! Caches under the adaptive policy.
+
+use gentab::Policy::Adaptive;
+
+use crate::harness::items::Hashing::Spread;
+use crate::harness::subject::{Subject, TICK, weigh};
+use crate::stop::stop_everywhere;
+
+#[test]
+fn through_the_window_and_the_history() {
+    let must_reach =
+        ["adaptive::push", "adaptive::pop", "adaptive::remember", "adaptive::next_sample"];
+    let make = || Subject::cache(Spread, |cache| cache.policy(Adaptive).capacity(6));
+    stop_everywhere(make, &must_reach);
+}
+
+#[test]
+fn with_room_for_one() {
+    let make = || Subject::cache(Spread, |cache| cache.policy(Adaptive).capacity(1));
+    stop_everywhere(make, &["adaptive::pop"]);
+}
+
+#[test]
+fn nothing_is_evicted_while_there_is_room() {
+    let make = || Subject::cache(Spread, |cache| cache.policy(Adaptive).capacity(34)).roomy();
+    stop_everywhere(make, &["engine::admit"]);
+}
+
+#[test]
+fn with_weights() {
+    let make =
+        || Subject::cache(Spread, |cache| cache.policy(Adaptive).weigher(weigh).max_weight(24));
+    stop_everywhere(make, &["weight::add", "adaptive::push", "adaptive::remember"]);
+}
+
+#[test]
+fn with_expiry() {
+    let make = || {
+        Subject::cache(Spread, |cache| cache.policy(Adaptive).capacity(4).time_to_live(TICK * 3))
+            .expiring()
+    };
+    stop_everywhere(make, &["timers::file", "adaptive::remember"]);
+}
