@@ -555,6 +555,13 @@ impl<'g, K, V, S, X> View<'g, K, V, S, X> {
         })
     }
 
+    /// Starts to fetch the home line of `hash`, so that the misses of a batch of calls overlap.
+    #[inline]
+    pub fn prefetch(self, hash: u64) {
+        let Spot { segment, tag, .. } = self.locate(hash);
+        prefetch(segment.lines()[segment.home(tag)].as_ptr().cast());
+    }
+
     /// The first entry that is `wanted`, of those with this `hash` and a few that resemble it. Each
     /// is taken to have the hash. Writes nothing.
     #[inline(always)]
@@ -801,6 +808,12 @@ impl<K, V, S, X> Clone for Entry<'_, K, V, S, X> {
 }
 
 impl<'g, K, V, S, X> Entry<'g, K, V, S, X> {
+    /// Starts to fetch the key and the value, so that the misses of a page of entries overlap.
+    #[inline]
+    pub fn prefetch(&self) {
+        prefetch(self.pair.cast());
+    }
+
     /// The key.
     #[inline]
     pub fn key(&self) -> &'g K {
@@ -1076,8 +1089,8 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
         }
     }
 
-    /// One attempt to unlink a stale entry: from the line of `newcomer`, which is in this core's
-    /// cache, else by this thread's sweep, else from under the hand. Flips if there is none.
+    /// One attempt to unlink a stale entry: by this thread's sweep, or else from under the hand.
+    /// If there is none it flips, and `newcomer` stays recent.
     /// Returns the victim, and a hash near its own for [`View::stale_gone`].
     #[inline(always)]
     pub fn evict_stale(
@@ -1085,20 +1098,10 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
         newcomer: Option<Entry<'g, K, V, S, X>>,
     ) -> Option<(Entry<'g, K, V, S, X>, u64)> {
         let generation = self.generation();
-        let (slot, near) = 'found: {
-            if let Some(new) = newcomer {
-                let spot = self.settled(new.hash());
-                // SAFETY: a home is a line.
-                let line = unsafe { spot.segment.line(spot.segment.home(spot.tag)) };
-                if let Some(index) = Glance::at(line).stale(stamp(generation)).newest() {
-                    break 'found (&line[index], new.hash());
-                }
-            }
-            self.sweep(generation).or_else(|| match newcomer {
-                Some(new) => new.apart(|new| new.view.under_hand(generation, Some(new))),
-                None => self.under_hand(generation, None),
-            })?
-        };
+        let (slot, near) = self.sweep(generation).or_else(|| match newcomer {
+            Some(new) => new.apart(|new| new.view.under_hand(generation, Some(new))),
+            None => self.under_hand(generation, None),
+        })?;
         let mut victim = self.entry(slot, UNKNOWN)?;
         let shift = self.directory().shift;
         let near = (near >> shift >> TAG_BITS << TAG_BITS | victim.word.tag()) << shift;
@@ -1106,33 +1109,51 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
     }
 
     /// The next stale slot of the segment that this thread has claimed, and a hash of that segment.
-    /// Sweeps claim from the top down, away from the hand. Relaxed: all this is a hint.
-    #[inline(never)]
+    #[inline(always)]
     fn sweep(self, generation: u64) -> Option<(&'g AtomicU64, u64)> {
         let (mut hash, mut from) = self.pin.lease.with(|stash| stash.sweep);
         loop {
-            let segment = self.settled(hash).segment;
-            let spent = &segment.header().spent;
-            if spent.load(Relaxed) != generation {
-                for (at, line) in segment.lines().iter().enumerate().skip(from) {
-                    if let Some(index) = Glance::at(line).stale(stamp(generation)).newest() {
-                        self.pin.lease.with(|stash| stash.sweep = (hash, at));
-                        return Some((&line[index], hash));
-                    }
+            let lines = self.settled(hash).segment.lines();
+            while let Some(line) = lines.get(from) {
+                if let Some(index) = Glance::at(line).stale(stamp(generation)).newest() {
+                    self.pin.lease.with(|stash| stash.sweep = (hash, from));
+                    return Some((&line[index], hash));
                 }
-                // A rebuild may have moved entries behind us, so only a whole pass counts.
-                if mem::take(&mut from) > 0 {
-                    continue;
-                }
-                spent.store(generation, Relaxed);
+                from += 1;
             }
-            let directory = self.directory();
-            let left = |swept: usize| directory.cells.len().checked_sub(swept + 1);
-            left(self.era.swept.load(Relaxed))?;
-            let cell = left(self.era.swept.fetch_add(1, Relaxed))?;
-            (hash, from) = ((cell as u64) << TAG_BITS << directory.shift, 0);
-            self.settled(hash).segment.prefetch();
+            self.pin.lease.with(|stash| stash.sweep = (hash, from));
+            (hash, from) = (self.sweep_on(hash, generation)?, 0);
         }
+    }
+
+    /// Ends the sweep of a segment, and claims another. Sweeps go from the top down, away from the
+    /// hand. Relaxed: all this is a hint.
+    #[cold]
+    fn sweep_on(self, hash: u64, generation: u64) -> Option<u64> {
+        let segment = self.settled(hash).segment;
+        if segment.header().spent.load(Relaxed) != generation {
+            let (mut live, mut used) = (0, 0);
+            for glance in segment.lines().iter().map(Glance::at) {
+                // A rebuild or a flip has put stale entries behind us.
+                if glance.stale(stamp(generation)).0 != 0 {
+                    return Some(hash);
+                }
+                live += glance.live().0.count_ones() as usize;
+                used += glance.empty().next().unwrap_or(LINE);
+            }
+            segment.header().spent.store(generation, Relaxed);
+            // Now is the cheapest time to clean it, and it will fill about as far again.
+            if live * 4 < used * 3 && segment.homes > 2 {
+                self.rebuild_for(segment, hash, |_| used.min(live + 2 * SEGMENT) * 11 / 8);
+            }
+        }
+        let directory = self.directory();
+        let left = |swept: usize| directory.cells.len().checked_sub(swept + 1);
+        left(self.era.swept.load(Relaxed))?;
+        let hash =
+            (left(self.era.swept.fetch_add(1, Relaxed))? as u64) << TAG_BITS << directory.shift;
+        self.settled(hash).segment.prefetch();
+        Some(hash)
     }
 
     #[cold]
@@ -1233,6 +1254,11 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
     /// Replaces `segment`, unless the way to it has changed. The caller then locates `hash` again.
     #[cold]
     fn rebuild(self, segment: Segment<'g>, hash: u64) {
+        self.rebuild_for(segment, hash, |live| roomy(live.max(self.era.planned)));
+    }
+
+    /// `rebuild`, with as many slots as `slots` makes of the number of entries.
+    fn rebuild_for(self, segment: Segment<'g>, hash: u64, slots: impl Fn(usize) -> usize) {
         let directory = self.directory();
         let cell = &directory.cells[directory.index(hash)];
         // Acquire pairs with the seal in `fill`, so that our retry sees the newer directory.
@@ -1244,7 +1270,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
             segment.freeze(&mut words);
             // Spare ourselves the copy if another thread has finished meanwhile.
             let build =
-                || Segment::build(&words, self.era.planned, segment.header().spent.load(Relaxed));
+                || Segment::build(&words, slots(words.len()), segment.header().spent.load(Relaxed));
             if cell.load(Acquire) == old && install(cell, old, build()) {
                 self.pin.lease.retire(Block::Segment(Word(old)), BATCH / 4);
             }
@@ -1284,6 +1310,9 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
             let mut words = Vec::new();
             // SAFETY: the segment is retired only once the last target is filled.
             unsafe { Segment::of(sealed[side]) }.expect("a filled cell").freeze(&mut words);
+            if growing {
+                words.iter().for_each(|word| prefetch(word.pointer()));
+            }
             for word in words {
                 let half = (word.tag() >> (TAG_BITS - 1)) as usize;
                 if !growing {
@@ -1299,8 +1328,12 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
         }
         // In order, and with no user code between: an unpinned table has both halves or neither.
         for (half, target) in targets.iter().enumerate() {
-            let won =
-                vacant[half] && install(target, EMPTY, Segment::build(&parts[half], 0, NEVER));
+            let won = vacant[half]
+                && install(
+                    target,
+                    EMPTY,
+                    Segment::build(&parts[half], roomy(parts[half].len()), NEVER),
+                );
             if won && half + 1 == targets.len() {
                 for &old in &sealed[..sources.len()] {
                     self.pin.lease.retire(Block::Segment(Word(old)), BATCH / 4);
@@ -1349,6 +1382,11 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
             }
         }
     }
+}
+
+/// Slots for this many entries, and for about as many inserts before the next rebuild.
+fn roomy(entries: usize) -> usize {
+    entries * 2
 }
 
 /// Puts the newly built segment `new` in `cell` if that still holds `old`, and else frees it.
@@ -1539,9 +1577,9 @@ impl<'g> Segment<'g> {
         size.and_then(|size| Layout::from_size_align(size, 16).ok()).expect("segment too large")
     }
 
-    /// A segment with room for `words` and about as many again. Equal tags keep their order.
-    fn build(words: &[Word], planned: usize, spent: u64) -> Word {
-        let homes = (words.len().max(planned) * 9 / 4).div_ceil(LINE).clamp(1, (1 << TAG_BITS) - 1);
+    /// A segment of `words`, with about this many `slots`. Equal tags keep their order.
+    fn build(words: &[Word], slots: usize, spent: u64) -> Word {
+        let homes = slots.div_ceil(LINE).clamp(1, (1 << TAG_BITS) - 1);
         let mut slots = vec![EMPTY; (homes + 1) * LINE];
         // For each line, how many slots are used, and where the probes that start there have got to.
         let mut state: Vec<(usize, usize)> = (0..=homes).map(|at| (0, at)).collect();
@@ -1599,9 +1637,12 @@ impl<'g> Segment<'g> {
 const EMPTY: u64 = 0;
 /// Empty for good. It looks empty to a [`Glance`], so no insert passes it.
 const CLOSED: u64 = 1;
-const TOMB: u64 = 1 << 41;
-const FAR: u64 = 1 << 42;
-const NEAR: u64 = 1 << 43;
+const TOMB: u64 = 1 << 38;
+const FAR: u64 = 1 << 39;
+/// A near address has at least one of these bits.
+const NEAR: u64 = 7 << 40;
+/// The entry lies below its [`Chunk`].
+const BELOW: u64 = 1 << 43;
 const WIDE: u64 = 1 << 44;
 const FROZEN: u64 = 1 << 45;
 const MARK_AT: u32 = 46;
@@ -1612,20 +1653,19 @@ const TAG_AT: u32 = 64 - TAG_BITS;
 static REGIONS: [std::sync::atomic::AtomicU64; 1 << 11] =
     [const { std::sync::atomic::AtomicU64::new(0) }; 1 << 11];
 
-/// A slot or a cell: `tag:12 mark:6 FROZEN:1 WIDE:1 NEAR:1 address:43`, for 16-aligned addresses.
+/// A slot or a cell: `tag:12 mark:6 FROZEN:1 WIDE:1 BELOW:1 address:43`, for 16-aligned addresses.
 ///
-/// A near address agrees with [`Word::base`] above bit 46. Any other, as from a tagged heap, is kept
-/// as `FAR`, a region and the lower half.
+/// A near address is kept as its difference, bit by bit, from [`Word::base`]. One that does not fit,
+/// as from a tagged heap, is kept as `FAR`, a region and the lower half.
 #[derive(Clone, Copy, PartialEq)]
 struct Word(u64);
 
 impl Word {
     #[inline(always)]
     fn base() -> u64 {
-        if cfg!(any(target_arch = "x86_64", target_pointer_width = "32")) {
-            return 0;
-        }
-        (REGIONS[0].load(Relaxed) - 1) >> 15 << 47
+        // Heaps seldom lie at 0x3000_0000_0000, so those differences serve as the special words.
+        let fixed = cfg!(any(target_arch = "x86_64", target_pointer_width = "32"));
+        3 << 44 | if fixed { 0 } else { (REGIONS[0].load(Relaxed) - 1) >> 15 << 47 }
     }
 
     fn pack(pointer: *mut u8) -> Self {
@@ -1637,8 +1677,8 @@ impl Word {
         };
         claim(&REGIONS[0]);
         let near = (address ^ Self::base()) >> 4;
-        if near < NEAR && !cfg!(gentab_far) {
-            return Self(NEAR | near);
+        if near < BELOW && near & NEAR != 0 && !cfg!(gentab_far) {
+            return Self(near);
         }
         // With 8 TiB of regions in use, we are out of memory for all purposes.
         let region = REGIONS.iter().position(|region| claim(region) == upper);
@@ -1648,7 +1688,7 @@ impl Word {
 
     #[inline(always)]
     fn near(self) -> Option<*mut u8> {
-        let address = || (self.0 << 21 >> 17 | Self::base()) as usize;
+        let address = || ((self.0 << 21 >> 17) ^ Self::base()) as usize;
         (self.0 & NEAR != 0).then(|| ptr::with_exposed_provenance_mut(address()))
     }
 
@@ -2187,12 +2227,18 @@ fn allocate(layout: Layout) -> *mut u8 {
     pointer
 }
 
-/// The start of a small allocation of places, found by rounding any of their addresses down.
+/// The header of a page of places. Allocators leave holes around aligned requests, so the page lies
+/// anywhere, and this lies at the one multiple of the page size within it. A place finds it by
+/// rounding its own address, up if it is `BELOW`.
 struct Chunk {
-    /// The places that were given back. Whoever makes this nonzero lists the chunk.
+    /// A bit for each place that was given back; whoever sets the first one lists the chunk. From
+    /// `OFFSET_AT` up, the distance from the start of the page.
     free: AtomicU64,
     next: AtomicPtr<Chunk>,
 }
+
+const OFFSET_AT: u32 = 48;
+const PLACES: u64 = (1 << OFFSET_AT) - 1;
 
 /// Places for entries of one size. Stashes recycle them; what they do not need comes back here.
 struct Pool {
@@ -2200,7 +2246,7 @@ struct Pool {
     notes_at: usize,
     notes: usize,
     /// `None` if entries are so large that each is allocated on its own.
-    chunk: Option<Layout>,
+    page: Option<Layout>,
     /// How many free places a stash may keep.
     keep: usize,
     /// The chunks with free places. It is only ever taken whole, which rules out ABA.
@@ -2217,14 +2263,13 @@ impl Pool {
         let entry = Layout::from_size_align(entry.size().max(1), entry.align().max(16));
         let entry = entry.expect("entry too large").pad_to_align();
         // One survivor holds a whole chunk, which only pays where the allocator's overhead counts.
-        let pooled = entry.size() <= 64 && !cfg!(gentab_unpooled);
-        let chunk = pooled.then(|| (entry.size() * 24).next_power_of_two());
+        let pooled = entry.size() <= 64 && entry.align() == 16 && !cfg!(gentab_unpooled);
+        let page = pooled.then(|| (entry.size() * 24).next_power_of_two());
         Self {
             entry,
             notes_at,
             notes,
-            // Short of the alignment, so that the allocator's header fits between two chunks.
-            chunk: chunk.and_then(|bytes| Layout::from_size_align(bytes - 16, bytes).ok()),
+            page: page.and_then(|bytes| Layout::from_size_align(bytes, 16).ok()),
             keep: if cfg!(gentab_unpooled) { 0 } else { (4 * BATCH).min((1 << 16) / entry.size()) },
             listed: AtomicPtr::new(ptr::null_mut()),
             chunks: AtomicUsize::new(0),
@@ -2240,42 +2285,50 @@ impl Pool {
         unsafe { slice::from_raw_parts(pair.add(self.notes_at).cast(), self.notes) }
     }
 
-    /// Where a chunk's first place lies.
-    fn first(&self) -> usize {
-        size_of::<Chunk>().next_multiple_of(self.entry.align())
-    }
-
-    /// A bit for each place of a chunk.
-    fn all(&self, chunk: Layout) -> u64 {
-        let places = (chunk.size() - self.first()) / self.entry.size();
-        u64::MAX >> (64 - places.min(if TINY { 2 } else { 64 }))
+    /// What `free` is for a chunk that has all its places. Bit 0 is the first place above the chunk;
+    /// the last bit is the first one below.
+    fn all_free(&self, page: Layout, free: u64) -> u64 {
+        let offset = (free >> OFFSET_AT) as u32;
+        let count = |bytes: u32, most: u32| (bytes / self.entry.size() as u32).min(most);
+        let most = if TINY { 2 } else { OFFSET_AT };
+        let below = count(offset, most);
+        let above = count(page.size() as u32 - 16 - offset, most - below);
+        free & !PLACES | ((1 << above) - 1) | PLACES & !(PLACES >> below)
     }
 
     /// Returns a place, and adds others to `free`.
     #[cold]
     fn refill(&self, free: &mut Vec<Word>, wide: bool) -> Word {
-        let place = |pointer| Word(Word::pack(pointer).0 | if wide { WIDE } else { 0 });
-        let Some(layout) = self.chunk else { return place(allocate(self.entry)) };
+        let place = |at, side| Word(Word::pack(at).0 | side | if wide { WIDE } else { 0 });
+        let Some(page) = self.page else { return place(allocate(self.entry), 0) };
         let mut chunk = self.take_list();
-        // SAFETY: the list that we took is ours, and a chunk lives while any place of it is out.
+        // SAFETY: the list that we took is ours, and a chunk lives while any place of it is out. A
+        // page is 16-aligned, so it has 16 bytes at its multiple, and `all_free` keeps within it.
         unsafe {
-            let mut bits = if chunk.is_null() {
-                chunk = allocate(layout).cast();
+            let bits = if chunk.is_null() {
+                const { assert!(size_of::<Chunk>() <= 16) };
+                let start = allocate(page);
+                let offset = start.addr().wrapping_neg() & (page.size() - 1);
+                let none = (offset as u64) << OFFSET_AT;
+                chunk = start.add(offset).cast();
                 chunk.write(Chunk {
-                    free: AtomicU64::new(0),
+                    free: AtomicU64::new(none),
                     next: AtomicPtr::new(ptr::null_mut()),
                 });
                 self.chunks.fetch_add(1, Relaxed);
-                self.all(layout)
+                self.all_free(page, none)
             } else {
                 self.list((*chunk).next.load(Relaxed));
                 // Pairs with `give_back`, both ways: it may list the chunk again at once.
-                (*chunk).free.swap(0, AcqRel)
+                (*chunk).free.fetch_and(!PLACES, AcqRel)
             };
-            while bits != 0 {
-                let index = bits.ilog2() as usize;
-                free.push(place(chunk.cast::<u8>().add(self.first() + index * self.entry.size())));
-                bits ^= 1 << index;
+            let (chunk, size) = (chunk.cast::<u8>(), self.entry.size());
+            for bit in (0..OFFSET_AT as usize).rev().filter(|bit| bits >> bit & 1 != 0) {
+                let below = (OFFSET_AT as usize - bit) * size;
+                free.push(match below <= (bits >> OFFSET_AT) as usize {
+                    true => place(chunk.sub(below), BELOW),
+                    false => place(chunk.add(16 + bit * size), 0),
+                });
             }
         }
         free.pop().expect("a listed chunk has a free place")
@@ -2288,15 +2341,18 @@ impl Pool {
         // SAFETY: the place keeps its chunk alive until its bit is set. After that we touch the
         // chunk only to list it, and an unlisted chunk is never freed.
         unsafe {
-            let Some(layout) = self.chunk else { return alloc::dealloc(pointer, self.entry) };
-            let offset = pointer.addr() & (layout.align() - 1);
-            let chunk = pointer.sub(offset).cast::<Chunk>();
-            let bit = 1 << ((offset - self.first()) as u32 / self.entry.size() as u32);
-            let before = (*chunk).free.fetch_or(bit, AcqRel);
-            if before == 0 {
-                (*chunk).next.store(ptr::null_mut(), Relaxed);
+            let Some(page) = self.page else { return alloc::dealloc(pointer, self.entry) };
+            let past = pointer.addr() & (page.size() - 1);
+            let places = |bytes: usize| bytes as u32 / self.entry.size() as u32;
+            let (chunk, bit) = match place.0 & BELOW {
+                0 => (pointer.sub(past), places(past - 16)),
+                _ => (pointer.add(page.size() - past), OFFSET_AT - places(page.size() - past)),
+            };
+            let chunk = chunk.cast::<Chunk>();
+            let before = (*chunk).free.fetch_or(1 << bit, AcqRel);
+            if before & PLACES == 0 {
                 self.push(chunk, chunk);
-            } else if before | bit == self.all(layout) {
+            } else if before | 1 << bit == self.all_free(page, before) {
                 self.idle.fetch_add(1, Relaxed);
             }
         }
@@ -2348,7 +2404,7 @@ impl Pool {
 
     /// Frees the chunks whose places have all come back.
     fn sweep(&self) {
-        let Some(layout) = self.chunk else { return };
+        let Some(page) = self.page else { return };
         self.idle.store(0, Relaxed);
         let (mut chunk, mut head, mut tail) = (self.take_list(), ptr::null_mut(), ptr::null_mut());
         // SAFETY: the list that we took is ours, and nobody holds a place of a wholly free chunk.
@@ -2356,8 +2412,9 @@ impl Pool {
             while !chunk.is_null() {
                 let next = (*chunk).next.swap(head, Relaxed);
                 // Acquire pairs with `give_back`.
-                if (*chunk).free.load(Acquire) == self.all(layout) {
-                    alloc::dealloc(chunk.cast(), layout);
+                let free = (*chunk).free.load(Acquire);
+                if free == self.all_free(page, free) {
+                    alloc::dealloc(chunk.cast::<u8>().sub((free >> OFFSET_AT) as usize), page);
                     self.chunks.fetch_sub(1, Relaxed);
                 } else {
                     (head, tail) = (chunk, if head.is_null() { chunk } else { tail });
