@@ -373,7 +373,7 @@ impl<K, V, S, X> Pinned<'_, K, V, S, X> {
             let free = &mut stash.free[wide as usize];
             let place = free.pop().unwrap_or_else(|| pool.refill(free, wide));
             if let Some(next) = free.last() {
-                prefetch(next.pointer());
+                prefetch(next.pointer(), true);
             }
             place
         });
@@ -559,7 +559,7 @@ impl<'g, K, V, S, X> View<'g, K, V, S, X> {
     #[inline]
     pub fn prefetch(self, hash: u64) {
         let Spot { segment, tag, .. } = self.locate(hash);
-        prefetch(segment.lines()[segment.home(tag)].as_ptr().cast());
+        prefetch(segment.first.as_ptr().wrapping_add(segment.home(tag)).cast(), true);
     }
 
     /// The first entry that is `wanted`, of those with this `hash` and a few that resemble it. Each
@@ -582,6 +582,7 @@ impl<'g, K, V, S, X> View<'g, K, V, S, X> {
                 }
             }
             if !is_full(line) {
+                acquire_absences();
                 return None;
             }
             at += 1;
@@ -603,7 +604,9 @@ impl<'g, K, V, S, X> View<'g, K, V, S, X> {
             segment.line(segment.home(tag))
         };
         let Some(index) = Glance::at(line).tagged(tag).next() else {
-            return (!is_full(line)).then_some(None);
+            let absent = !is_full(line);
+            acquire_absences();
+            return absent.then_some(None);
         };
         let (slot, word) = (&line[index], Word(line[index].load(Acquire)));
         let entry = Entry { view: self, slot, word, pair: word.near()?.cast(), hash };
@@ -637,7 +640,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
                 // SAFETY: a home is a line, and the last line is never full, so we stop there.
                 let line = unsafe { segment.line(at) };
                 // Or the line would come twice: shared for the glance, then exclusive for the CAS.
-                prefetch(line.as_ptr().cast());
+                prefetch(line.as_ptr().cast(), true);
                 // One glance for both questions: no slot before the first empty one is skipped.
                 let glance = Glance::at(line);
                 for index in glance.tagged(tag) {
@@ -660,6 +663,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
                 // SeqCst pairs with the fence in `is_bare`.
                 match slot.compare_exchange(EMPTY, word.0, SeqCst, Relaxed) {
                     Ok(_) => {
+                        acquire_absences();
                         let pair = mem::ManuallyDrop::new(fresh).pair;
                         return Linked::New(Entry { view: self, slot, word, pair, hash });
                     }
@@ -774,6 +778,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
                 break;
             }
         }
+        acquire_absences();
         if end < spot.segment.homes { Some(spot.hash_of(from, end_tag)) } else { spot.end(from) }
     }
 }
@@ -811,7 +816,7 @@ impl<'g, K, V, S, X> Entry<'g, K, V, S, X> {
     /// Starts to fetch the key and the value, so that the misses of a page of entries overlap.
     #[inline]
     pub fn prefetch(&self) {
-        prefetch(self.pair.cast());
+        prefetch(self.pair.cast(), false);
     }
 
     /// The key.
@@ -1311,7 +1316,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
             // SAFETY: the segment is retired only once the last target is filled.
             unsafe { Segment::of(sealed[side]) }.expect("a filled cell").freeze(&mut words);
             if growing {
-                words.iter().for_each(|word| prefetch(word.pointer()));
+                words.iter().for_each(|word| prefetch(word.pointer(), false));
             }
             for word in words {
                 let half = (word.tag() >> (TAG_BITS - 1)) as usize;
@@ -1467,6 +1472,13 @@ fn is_full(line: &Line) -> bool {
     line[LINE - 1].load(Relaxed) > CLOSED
 }
 
+/// Pairs a [`Glance`] at a tombstone with the CAS in `update`: whoever finds a key gone sees what
+/// its remover did before.
+#[inline(always)]
+fn acquire_absences() {
+    fence(Acquire);
+}
+
 /// A generation that never comes.
 const NEVER: u64 = u64::MAX;
 
@@ -1544,7 +1556,7 @@ impl<'g> Segment<'g> {
     }
 
     fn prefetch(self) {
-        self.lines().iter().take(64).for_each(|line| prefetch(line.as_ptr().cast()));
+        self.lines().iter().take(64).for_each(|line| prefetch(line.as_ptr().cast(), true));
     }
 
     /// Makes the contents final, and appends them to `words` in slot order.
@@ -1569,6 +1581,7 @@ impl<'g> Segment<'g> {
                 }
             }
         }
+        acquire_absences();
     }
 
     fn layout(lines: usize) -> Layout {
@@ -1579,7 +1592,9 @@ impl<'g> Segment<'g> {
 
     /// A segment of `words`, with about this many `slots`. Equal tags keep their order.
     fn build(words: &[Word], slots: usize, spent: u64) -> Word {
-        let homes = slots.div_ceil(LINE).clamp(1, (1 << TAG_BITS) - 1);
+        let homes = slots.div_ceil(LINE);
+        // Few sizes, so that a new segment fits the hole that an old one left.
+        let homes = if homes > 12 { (homes + 2) & !3 } else { homes }.clamp(1, (1 << TAG_BITS) - 1);
         let mut slots = vec![EMPTY; (homes + 1) * LINE];
         // For each line, how many slots are used, and where the probes that start there have got to.
         let mut state: Vec<(usize, usize)> = (0..=homes).map(|at| (0, at)).collect();
@@ -1832,7 +1847,7 @@ mod scalar {
     }
 
     #[inline]
-    pub(super) fn prefetch(_: *const u8) {}
+    pub(super) fn prefetch(_: *const u8, _: bool) {}
 }
 
 /// The same as `scalar`, in SSE2.
@@ -1884,12 +1899,16 @@ mod vector {
         }
     }
 
-    /// Asks for a cache line that is about to be written.
-    #[inline]
-    pub(super) fn prefetch(address: *const u8) {
-        // SAFETY: a prefetch never faults, and has no effect that a program can see.
+    /// Asks for a cache line, and for the right to write it if `write`.
+    #[inline(always)]
+    pub(super) fn prefetch(address: *const u8, write: bool) {
+        // SAFETY: a prefetch has no effect that a program can see, whatever the address. Processors
+        // since 2006 that lack `prefetchw` run it as a no-op.
         unsafe {
-            asm!("prefetchw [{}]", in(reg) address, options(nostack, readonly, preserves_flags))
+            match write {
+                true => asm!("prefetchw [{}]", in(reg) address, options(nostack, readonly)),
+                false => _mm_prefetch::<_MM_HINT_T0>(address.cast()),
+            }
         }
     }
 }

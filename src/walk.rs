@@ -15,7 +15,11 @@ fn run<T: Store>(
     lines: usize,
 ) -> (Vec<(u64, EntryOf<'_, T>)>, Option<u64>) {
     let mut entries = Vec::with_capacity(lines * 8);
-    let next = view.scan(from, lines, |entry| entries.push((entry.hash(), entry)));
+    let next = view.scan(from, lines, |entry| {
+        entry.prefetch();
+        entries.push((0, entry));
+    });
+    entries.iter_mut().for_each(|(hash, entry)| *hash = entry.hash());
     // Stable, so keys of one hash stay in the order of their insertion.
     entries.sort_by_key(|&(hash, _)| hash);
     (entries, next)

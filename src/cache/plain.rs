@@ -39,6 +39,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         {
             return self.insert_hooked(key, value, overwrite);
         }
+        view.prefetch(hash);
         let mut fresh = pin.prepare(key, value, false);
         loop {
             let mut old;
