@@ -1592,9 +1592,7 @@ impl<'g> Segment<'g> {
 
     /// A segment of `words`, with about this many `slots`. Equal tags keep their order.
     fn build(words: &[Word], slots: usize, spent: u64) -> Word {
-        let homes = slots.div_ceil(LINE);
-        // Few sizes, so that a new segment fits the hole that an old one left.
-        let homes = if homes > 12 { (homes + 2) & !3 } else { homes }.clamp(1, (1 << TAG_BITS) - 1);
+        let homes = slots.div_ceil(LINE).clamp(1, (1 << TAG_BITS) - 1);
         let mut slots = vec![EMPTY; (homes + 1) * LINE];
         // For each line, how many slots are used, and where the probes that start there have got to.
         let mut state: Vec<(usize, usize)> = (0..=homes).map(|at| (0, at)).collect();
