@@ -1149,7 +1149,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
             segment.header().spent.store(generation, Relaxed);
             // Now is the cheapest time to clean it, and it will fill about as far again.
             if live * 4 < used * 3 && segment.homes > 2 {
-                self.rebuild_for(segment, hash, |_| used.min(live + 2 * SEGMENT) * 11 / 8);
+                self.rebuild_for(segment, hash, |_| used.min(live + 2 * SEGMENT) * 13 / 10);
             }
         }
         let directory = self.directory();
