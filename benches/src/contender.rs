@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
 use dashmap::DashMap;
-use gentab::{Cache, Table};
+use gentab::{Cache, Policy, Table};
 use lru::LruCache;
 use quick_cache::UnitWeighter;
 
@@ -39,6 +39,7 @@ enum Kind {
     GentabPinned,
     GentabTtl,
     GentabLoading,
+    GentabPolicy(Policy),
     MutexLru,
     ShardedLru,
     QuickCache,
@@ -53,6 +54,7 @@ enum Kind {
     HashMap,
 }
 
+/// The contenders other than gentab's policies.
 const NAMES: &[(&str, Kind)] = &[
     ("gentab", Kind::Gentab),
     ("gentab-pinned", Kind::GentabPinned),
@@ -72,6 +74,14 @@ const NAMES: &[(&str, Kind)] = &[
     ("hashmap", Kind::HashMap),
 ];
 
+fn every_contender() -> impl Iterator<Item = Contender> {
+    let named = NAMES.iter().map(|&(name, kind)| Contender { name: name.to_owned(), kind });
+    named.chain(Policy::ALL.iter().map(|&policy| Contender {
+        name: format!("gentab-{policy}"),
+        kind: Kind::GentabPolicy(policy),
+    }))
+}
+
 /// A cache or a map with its settings. It parses from, and prints as, its name.
 #[derive(Clone, Debug)]
 pub struct Contender {
@@ -83,12 +93,10 @@ impl FromStr for Contender {
     type Err = anyhow::Error;
 
     fn from_str(name: &str) -> anyhow::Result<Self> {
-        let Some(&(_, kind)) = NAMES.iter().find(|(known, _)| *known == name) else {
-            let names: Vec<_> = NAMES.iter().map(|(name, _)| *name).collect();
-            anyhow::bail!("the contenders are {}", names.join(", "));
-        };
-        let name = name.to_owned();
-        Ok(Self { name, kind })
+        every_contender().find(|known| known.name == name).ok_or_else(|| {
+            let names: Vec<_> = every_contender().map(|known| known.name).collect();
+            anyhow::anyhow!("the contenders are {}", names.join(", "))
+        })
     }
 }
 
@@ -135,6 +143,9 @@ impl Contender {
                 Box::new(Cache::builder().capacity(capacity).time_to_live(TIME_TO_LIVE).build())
             }
             Kind::GentabLoading => Box::new(Loading(Cache::new(capacity))),
+            Kind::GentabPolicy(policy) => {
+                Box::new(Cache::builder().capacity(capacity).policy(policy).build())
+            }
             Kind::MutexLru => Box::new(mutex_lru(capacity)),
             Kind::ShardedLru => Box::new(ShardedLru {
                 shards: [(); SHARDS].map(|()| mutex_lru(capacity.div_ceil(SHARDS)).into()),
@@ -329,13 +340,9 @@ mod tests {
     use super::*;
     use crate::{Integers, Strings};
 
-    fn all() -> impl Iterator<Item = Contender> {
-        NAMES.iter().map(|(name, _)| name.parse().unwrap())
-    }
-
     #[test]
     fn every_contender_stores_and_overwrites() {
-        for contender in all() {
+        for contender in every_contender() {
             let store = contender.build::<Integers>(1000);
             store.insert(1, 10);
             store.insert(1, 11);
@@ -347,7 +354,7 @@ mod tests {
 
     #[test]
     fn every_cache_fills_to_about_its_capacity() {
-        for contender in all().filter(|contender| contender.runs(Load::Churn)) {
+        for contender in every_contender().filter(|contender| contender.runs(Load::Churn)) {
             let store = contender.build::<Strings>(1000);
             store.churn(0..5000);
             let len = store.settled_len();

@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! cargo run --release --example replay
-//! cargo run --release --example replay -- keys.txt --capacity 1000,10000 --threads 4
+//! cargo run --release --example replay -- keys.txt --capacity 1000,10000 --policy all
 //! ```
 
 mod options;
@@ -17,7 +17,7 @@ use std::io::{self, BufReader, Write};
 use std::num::NonZeroUsize;
 use std::process::ExitCode;
 
-use gentab::Cache;
+use gentab::{Cache, Policy};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
@@ -54,10 +54,8 @@ fn execute(options: &Options, out: &mut impl Write) -> Result<(), Box<dyn Error>
         (None, _) => 1,
     };
     let tenth = [NonZeroUsize::new(trace.distinct / 10).unwrap_or(NonZeroUsize::MIN)];
-    let capacities = match &options.capacities[..] {
-        [] => &tenth,
-        given => given,
-    };
+    let capacities = given_or(&options.capacities, &tenth);
+    let policies = given_or(&options.policies, &[Policy::Generational]);
 
     writeln!(out, "trace     {source}")?;
     writeln!(out, "requests  {}", trace.requests.len())?;
@@ -69,12 +67,18 @@ fn execute(options: &Options, out: &mut impl Write) -> Result<(), Box<dyn Error>
     for &capacity in capacities {
         let title = format!("capacity {capacity}");
         writeln!(out, "\n{title:<24} hit ratio  M requests/s")?;
-        let cache = Cache::new(capacity.get());
-        print_row(out, "gentab", &run::gentab(&trace, &cache, threads)?)?;
+        for &policy in policies {
+            let cache = Cache::builder().capacity(capacity.get()).policy(policy).build();
+            print_row(out, &format!("gentab {policy}"), &run::gentab(&trace, &cache, threads)?)?;
+        }
         let outcome = run::mutex_lru(&trace, capacity, threads)?;
         print_row(out, "Mutex<LruCache>", &outcome)?;
     }
     Ok(())
+}
+
+fn given_or<'a, T>(given: &'a [T], default: &'a [T]) -> &'a [T] {
+    if given.is_empty() { default } else { given }
 }
 
 fn print_row(out: &mut impl Write, name: &str, outcome: &Outcome) -> io::Result<()> {

@@ -5,6 +5,8 @@ use std::fmt;
 use std::num::{IntErrorKind, NonZeroUsize};
 use std::path::PathBuf;
 
+use gentab::policy::{ParsePolicyError, Policy};
+
 const MAX_THREADS: usize = 1024;
 
 pub const HELP: &str = "\
@@ -18,6 +20,8 @@ Usage: cargo run --release --example replay -- [TRACE] [OPTIONS]
                      Default: a built-in Zipf workload.
   --capacity N,...   Entries that a cache holds. List several, or repeat the flag.
                      Default: a tenth of the distinct keys.
+  --policy NAME,...  gentab's eviction policy, such as adaptive or lru. List
+                     several, or say all. Default: generational.
   --threads N        Threads that take the requests in order. Default: 1 for a
                      trace; one a core, up to 8, for the built-in workload.
   -h, --help         Print this text.
@@ -51,6 +55,7 @@ pub struct Options {
     pub help: bool,
     pub source: Source,
     pub capacities: Vec<NonZeroUsize>,
+    pub policies: Vec<Policy>,
     pub threads: Option<NonZeroUsize>,
 }
 
@@ -60,6 +65,7 @@ pub enum UsageError {
     UnknownFlag(String),
     MissingValue(String),
     BadValue { flag: &'static str, value: String, problem: String },
+    UnknownPolicy(ParsePolicyError),
     SecondTrace(Source),
 }
 
@@ -69,6 +75,7 @@ impl fmt::Display for UsageError {
             Self::UnknownFlag(flag) => write!(f, "unknown flag {flag:?}; try --help"),
             Self::MissingValue(flag) => write!(f, "{flag} needs a value"),
             Self::BadValue { flag, value, problem } => write!(f, "{flag} {value:?}: {problem}"),
+            Self::UnknownPolicy(error) => write!(f, "{error}, or all"),
             Self::SecondTrace(source) => {
                 write!(f, "one trace at a time, but {source} is a second one")
             }
@@ -106,6 +113,11 @@ impl Options {
                         options.capacities.push(capacity);
                     }
                 }
+                "--policy" => {
+                    for name in value()?.split(',') {
+                        options.policies.extend(policies(name.trim())?);
+                    }
+                }
                 "--threads" => options.threads = Some(count("--threads", &value()?, MAX_THREADS)?),
                 _ if text == "-" => options.set_source(Source::Stdin)?,
                 _ if flag.starts_with('-') => return Err(UsageError::UnknownFlag(text.into())),
@@ -122,6 +134,14 @@ impl Options {
         self.source = source;
         Ok(())
     }
+}
+
+/// The policy called `name`, or all of them.
+fn policies(name: &str) -> Result<Vec<Policy>, UsageError> {
+    if name.eq_ignore_ascii_case("all") {
+        return Ok(Policy::ALL.to_vec());
+    }
+    Ok(vec![name.parse().map_err(UsageError::UnknownPolicy)?])
 }
 
 /// Parses a whole number from 1 to `max`, in which `_` may group the digits.

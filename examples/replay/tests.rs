@@ -106,6 +106,7 @@ fn a_bad_flag_names_its_cause() {
         ("--capacity 99999999999999999999999", "the most is"),
         ("--threads two", "--threads \"two\""),
         ("--threads 1025", "the most is 1024"),
+        ("--policy lru,best", "unknown policy \"best\": expected one of generational"),
         ("a b", "\"b\" is a second"),
     ] {
         let message = parse(line).unwrap_err().to_string();
@@ -116,9 +117,22 @@ fn a_bad_flag_names_its_cause() {
 #[test]
 fn each_capacity_gets_its_own_hit_ratios() {
     let flags = format!("--capacity 1,{}", usize::MAX);
-    let expected =
-        ["gentab 25.00", "Mutex<LruCache> 25.00", "gentab 50.00", "Mutex<LruCache> 50.00"];
+    let expected = [
+        "gentab generational 25.00",
+        "Mutex<LruCache> 25.00",
+        "gentab generational 50.00",
+        "Mutex<LruCache> 50.00",
+    ];
     assert_eq!(hit_ratios("a\na\nb\na\n", &flags), expected);
+}
+
+#[test]
+fn each_policy_gets_its_own_hit_ratio() {
+    // The second "a" saves it from LRU, and not from FIFO.
+    let trace = "a\nb\na\nc\na\n";
+    let expected = ["gentab fifo 20.00", "gentab lru 40.00", "Mutex<LruCache> 40.00"];
+    assert_eq!(hit_ratios(trace, "--capacity 2 --policy FIFO,lru"), expected);
+    assert_eq!(hit_ratios(trace, "--policy all").len(), Policy::ALL.len() + 1);
 }
 
 #[test]

@@ -51,6 +51,10 @@ enum Command {
     Pinned,
     /// A cache with a time to live against moka with the same.
     Expiry,
+    /// Policy::Adaptive against quick_cache.
+    Adaptive,
+    /// Policy::Lru against the LRUs behind locks.
+    Lru,
     /// Hits of get_or_insert_with against get.
     Loading,
     /// Memory while one key's deadline is rewritten a million times.
@@ -82,6 +86,8 @@ const EVERYTHING: &[Command] = &[
     Command::Cache,
     Command::Table,
     Command::Pinned,
+    Command::Adaptive,
+    Command::Lru,
     Command::Expiry,
     Command::Loading,
     Command::Deadlines,
@@ -130,6 +136,12 @@ fn run<P: Payload>(command: &Command, options: &Options) -> Result<()> {
             let names = &["gentab-pinned", "table-pinned", "papaya-pinned", "hashmap"];
             let plan = Plan::new("Reads under one pin", names);
             compare(plan.loads(&[Load::Read]).threads(&[1, 2]))
+        }
+        Command::Adaptive => {
+            compare(Plan::new("Adaptive policy", &["gentab-adaptive", "quick_cache", "gentab"]))
+        }
+        Command::Lru => {
+            compare(Plan::new("Exact LRU", &["gentab-lru", "mutex-lru", "sharded-lru"]))
         }
         Command::Expiry => {
             compare(Plan::new("Time to live", &["gentab-ttl", "moka-ttl", "gentab"]))

@@ -17,7 +17,7 @@ const CAPACITY: usize = 1_000_000;
 const TURNOVER: usize = 4;
 
 /// Caches with a feature that takes memory.
-const FEATURED: &[&str] = &["gentab-ttl", "moka-ttl"];
+const FEATURED: &[&str] = &["gentab-adaptive", "gentab-lru", "gentab-ttl", "moka-ttl"];
 
 /// The counts of rewrites after which `deadlines` looks at memory.
 const REWRITES: [usize; 4] = [1000, 10_000, 100_000, 1_000_000];
