@@ -23,14 +23,16 @@ thread_local! {
     static THREADS: RefCell<Vec<Rc<LocalHandle>>> = const { RefCell::new(Vec::new()) };
     static SEAT: Cell<usize> = const { Cell::new(0) };
     static TICKETS: &'static (AtomicU64, AtomicU64) = Box::leak(Box::default());
+    static NOTICES: &'static [AtomicU64; 8] = Box::leak(Box::default());
 }
 
-/// Starts over with a new epoch and this many threads, as thread 0. No table may be left.
+/// Starts over with a new epoch and up to eight threads, as thread 0. No table may be left.
 pub fn start(threads: usize) {
     // First, since the old collector runs its remaining signals as it goes.
     THREADS.take();
     tickets().0.store(0, Ordering::Relaxed);
     tickets().1.store(0, Ordering::Relaxed);
+    NOTICES.with(|all| all.iter().for_each(|notice| notice.store(0, Ordering::Relaxed)));
     let collector = Collector::new();
     THREADS.set((0..threads).map(|_| Rc::new(collector.register())).collect());
     SEAT.set(0);
@@ -59,6 +61,14 @@ pub fn pin() -> Guard {
 
 pub fn tickets() -> &'static (AtomicU64, AtomicU64) {
     TICKETS.with(|tickets| *tickets)
+}
+
+pub fn notice() -> Option<&'static AtomicU64> {
+    NOTICES.with(|&all| Some(&all[seat()]))
+}
+
+pub fn notices() -> impl Iterator<Item = &'static AtomicU64> {
+    NOTICES.with(|&all| all[..THREADS.with_borrow(Vec::len)].iter())
 }
 
 /// No other thread would run.
@@ -94,8 +104,15 @@ pub fn name_of(site: &Location<'_>) -> String {
     let path = std::path::Path::new(site.file());
     let source = std::fs::read_to_string(path).expect("run from step-tests/, beside the source");
     let lines: Vec<&str> = source.lines().take(site.line() as usize).collect();
+    // A function that is indented as far as a closing brace below it has ended.
+    let mut closed = usize::MAX;
     let signature = lines.iter().rev().find_map(|line| {
-        line.split_once("fn ").filter(|(before, _)| !before.contains("//")).map(|(_, after)| after)
+        let indent = line.len() - line.trim_start().len();
+        if line.trim() == "}" {
+            closed = closed.min(indent);
+        }
+        let (before, after) = line.split_once("fn ")?;
+        (indent < closed && !before.contains("//")).then_some(after)
     });
     let function = signature.and_then(|text| text.split(['(', '<']).next()).unwrap_or("?");
     let package = if site.file().contains("crossbeam-") { "epoch/" } else { "" };

@@ -50,7 +50,7 @@ pub struct Ledger(Arc<()>);
 
 impl Ledger {
     pub fn item(&self, number: u64) -> Item {
-        Item { number, copy: Box::new(number), ledger: self.clone() }
+        Item { number, copy: Box::new(number), ledger: self.clone(), quiet: false }
     }
 
     /// The items alive, and the clones of this ledger.
@@ -65,9 +65,17 @@ pub struct Item {
     /// On the heap, so that a use after the drop or a second drop is a fault of memory.
     copy: Box<u64>,
     ledger: Ledger,
+    quiet: bool,
 }
 
 impl Item {
+    /// Its drop is not a [`Point`]. This is for an argument of a call that returns an item, since
+    /// Rust itself leaks a return value if an argument's destructor panics.
+    pub fn quiet(mut self) -> Self {
+        self.quiet = true;
+        self
+    }
+
     pub fn number(&self) -> u64 {
         assert_eq!(self.number, *self.copy, "an item was used after its drop");
         self.number
@@ -100,7 +108,9 @@ impl Clone for Item {
 impl Drop for Item {
     fn drop(&mut self) {
         *self.copy = !self.number();
-        pass(Point::Drop);
+        if !self.quiet {
+            pass(Point::Drop);
+        }
     }
 }
 

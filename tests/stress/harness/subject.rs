@@ -16,6 +16,7 @@ pub type Builder = CacheBuilder<Item, Item, Hashing>;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Call {
     Get,
+    GetPinned,
     Contains,
     Insert,
     InsertNew,
@@ -43,9 +44,12 @@ pub enum Call {
 }
 
 impl Call {
-    pub const ON_ONE_KEY: [Self; 10] = {
+    pub const ON_ONE_KEY: [Self; 11] = {
         use Call::*;
-        [Get, Contains, Insert, InsertNew, Replace, Compute, Increment, Remove, Take, RemoveIf]
+        [
+            Get, GetPinned, Contains, Insert, InsertNew, Replace, Compute, Increment, Remove, Take,
+            RemoveIf,
+        ]
     };
 
     pub fn on_one_key(random: &mut impl Rng) -> Self {
@@ -177,6 +181,12 @@ impl Subject {
         let put = Left::Value(value);
         Some(either!(self, map => match call {
             Call::Get => (seen(map.get(&item(key)).as_ref()), Left::Same),
+            Call::GetPinned => {
+                let pinned = map.pin();
+                let found = pinned.get(&item(key));
+                pass(Point::Closure);
+                (seen(found), Left::Same)
+            }
             Call::Contains => (was(map.contains_key(&item(key))), Left::Same),
             Call::Insert => (was(!map.insert(item(key), item(value))), put),
             Call::InsertNew => {
@@ -278,7 +288,7 @@ impl Subject {
                     pass(Point::Closure);
                     item(value)
                 };
-                let found = cache.get_or_insert_with(item(key), load).number();
+                let found = cache.get_or_insert_with(item(key).quiet(), load).number();
                 // A loaded value is not stored if a write overtook it.
                 return (found != value).then_some((Saw::Value(found), Left::Same));
             }
