@@ -5,6 +5,8 @@ use std::collections::BTreeSet;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::rc::Rc;
 
+use gentab::Policy;
+
 use crate::harness::items::Hashing::{Colliding, Spread};
 use crate::harness::items::{Point, hooked, pass};
 use crate::harness::subject::{Subject, TICK, weigh};
@@ -77,6 +79,18 @@ fn a_table_that_splits() {
 #[test]
 fn a_full_cache() {
     interrupt_everywhere(|| Subject::cache(Spread, |cache| cache.capacity(6)), 0, &[]);
+}
+
+#[test]
+fn an_adaptive_cache() {
+    let make = || Subject::cache(Spread, |cache| cache.capacity(6).policy(Policy::Adaptive));
+    interrupt_everywhere(make, 0, &[]);
+}
+
+#[test]
+fn an_ordered_cache() {
+    let make = || Subject::cache(Spread, |cache| cache.capacity(6).policy(Policy::Lru));
+    interrupt_everywhere(make, 0, &[]);
 }
 
 #[test]

@@ -3,6 +3,7 @@
 use std::sync::Barrier;
 use std::thread;
 
+use gentab::Policy;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
@@ -105,6 +106,27 @@ fn a_cache_with_weights_and_expiry() {
         })
         .expiring()
     });
+}
+
+#[test]
+fn every_policy() {
+    for &policy in Policy::ALL {
+        println!("{policy}");
+        check_races(16, || Subject::cache(Spread, |cache| cache.capacity(5).policy(policy)));
+    }
+}
+
+#[test]
+fn other_policies_with_weights_and_expiry() {
+    for policy in [Policy::Adaptive, Policy::Lru] {
+        println!("{policy}");
+        check_races(24, || {
+            Subject::cache(Spread, |cache| {
+                cache.policy(policy).weigher(weigh).max_weight(24).time_to_idle(TICK)
+            })
+            .expiring()
+        });
+    }
 }
 
 #[test]
