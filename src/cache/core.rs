@@ -4,16 +4,17 @@ use std::hash::{BuildHasher, Hash};
 
 use super::clock::Clock;
 use super::events::{Cause, Event, Listener};
-use super::eviction::{Adaptive, Desk, Rule};
+use super::eviction::{Desk, Rule};
 use super::expiry::{Expiry, Lifetime};
 use super::flight::Flights;
 use super::janitor::Posts;
 use super::stats::{Count, Tally};
 use super::timers::Timers;
 use super::weight::{Reservation, Scale, Total};
-use crate::engine::{self, Engine, Lazy, Linked};
-use crate::policy::adaptive::Mark;
+use crate::engine::{self, Engine, Lazy, Linked, Swap};
+use crate::policy::adaptive::{History, Mark};
 use crate::store::{Store, Taken, Usage};
+use crate::sync::AtomicU64;
 
 pub(crate) type View<'g, K, V, S> = engine::View<'g, K, V, S, Contents>;
 pub(crate) type Entry<'g, K, V, S> = engine::Entry<'g, K, V, S, Contents>;
@@ -43,7 +44,10 @@ pub(crate) struct Core<K, V, S> {
 pub(crate) struct Contents {
     pub(super) weight: Total,
     pub(super) timers: Timers,
-    pub(super) adaptive: Adaptive,
+    /// The clock of every policy but the generational one. It steps on as new keys arrive.
+    pub(super) period: AtomicU64,
+    /// Made at the adaptive policy's first eviction.
+    pub(super) history: Swap<History>,
     pub(super) desk: Lazy<Desk>,
     /// Tells loads, which hold no pin, whether these are still the contents that they started on.
     pub(super) identity: Lazy<std::sync::Arc<()>>,

@@ -6,10 +6,9 @@ mod service;
 
 use std::hash::{BuildHasher, Hash};
 
-pub(super) use self::adaptive::Adaptive;
 pub(super) use self::ordered::{Desk, Ordered};
 pub(super) use self::service::Service;
-use super::core::{Core, Entry, Fresh, View};
+use super::core::{Contents, Core, Entry, Fresh, View};
 use super::events::Cause;
 use crate::policy::adaptive::Mark;
 use crate::policy::pending::Kind;
@@ -32,6 +31,19 @@ impl Rule {
     }
 }
 
+impl Contents {
+    #[inline]
+    pub(super) fn period(&self) -> u8 {
+        self.period.load(Relaxed) as u8
+    }
+
+    /// The mark of an entry that is used now in an ordered cache. It serves `is_recent` alone.
+    #[inline]
+    fn stamp(&self) -> u8 {
+        self.period() & 63
+    }
+}
+
 /// An evicted entry, and a hash near its own.
 type Victim<'g, K, V, S> = (Entry<'g, K, V, S>, u64);
 
@@ -42,17 +54,23 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         match self.rule {
             Rule::Generational => entry.mark() == entry.view().recent(),
             Rule::Adaptive => Mark(entry.mark()).age(entry.view().state().period()) == 0,
-            Rule::Ordered(_) => true,
+            Rule::Ordered(_) => entry.view().state().stamp().wrapping_sub(entry.mark()) & 63 < 2,
         }
     }
 
     /// Tells the policy of a read that hit.
     #[inline]
-    pub(super) fn used(&self, entry: Entry<'_, K, V, S>) {
+    pub(super) fn used(&self, mut entry: Entry<'_, K, V, S>) {
         match &self.rule {
             Rule::Generational => entry.view().promote(entry),
             Rule::Adaptive => self.adaptive_use(entry),
-            Rule::Ordered(ordered) => self.queue(ordered, Kind::Read, entry, entry.hash()),
+            Rule::Ordered(ordered) => {
+                let stamp = entry.view().state().stamp();
+                if entry.mark() != stamp {
+                    entry.remark(|_| Some(stamp));
+                }
+                self.queue(ordered, Kind::Read, entry, entry.hash());
+            }
         }
     }
 
@@ -74,8 +92,9 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     #[inline]
     pub(super) fn mark_for_new(&self, view: View<'_, K, V, S>) -> u8 {
         match self.rule {
+            Rule::Generational => view.recent(),
             Rule::Adaptive => self.adaptive_mark(view),
-            _ => view.recent(),
+            Rule::Ordered(_) => view.state().stamp(),
         }
     }
 
@@ -85,7 +104,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         match self.rule {
             _ if usage == Usage::Untouched => mark,
             Rule::Adaptive => Mark(mark).used(view.state().period()).0,
-            _ => view.recent(),
+            Rule::Generational => view.recent(),
+            Rule::Ordered(_) => view.state().stamp(),
         }
     }
 

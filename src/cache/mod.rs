@@ -170,8 +170,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
 
     /// The generation number, and how many entries are recent and stale. It walks the whole cache.
     ///
-    /// Under [`Policy::Adaptive`](crate::Policy::Adaptive) an entry is recent if it was used in the
-    /// present period, and under an ordered policy always. Neither has generations.
+    /// The other policies have no generations. There an entry is recent from a use until, at the
+    /// latest, about half as many new keys have arrived as the cache holds.
     ///
     /// ```
     /// let cache = gentab::Cache::new(2);

@@ -27,6 +27,8 @@ pub(crate) struct Ledger {
     /// Lowest first, so that the ids in use stay close together.
     free: BinaryHeap<Reverse<EntryId>>,
     weight: u128,
+    /// New keys in this period.
+    arrivals: usize,
 }
 
 impl Ledger {
@@ -37,6 +39,7 @@ impl Ledger {
             records: IdMap::new(),
             free: BinaryHeap::new(),
             weight: 0,
+            arrivals: 0,
         }
     }
 
@@ -62,6 +65,12 @@ impl Ledger {
         let (len, weight) = newcomer.map_or((0, 0), |new| (1, u128::from(new.weight)));
         self.ids.len() + len <= capacity.min(u32::MAX as usize)
             && self.weight + weight <= max_weight.into()
+    }
+
+    /// Counts a new key, and tells whether a quarter of the entries have come in this period.
+    pub(crate) fn ends_period(&mut self) -> bool {
+        self.arrivals = if self.arrivals < self.ids.len() / 4 { self.arrivals + 1 } else { 0 };
+        self.arrivals == 0
     }
 
     pub(crate) fn insert(&mut self, record: Record) -> EntryId {

@@ -123,6 +123,16 @@ fn an_entry_that_gains_weight_is_not_its_own_victim() {
 }
 
 #[test]
+fn new_and_read_entries_count_as_recent() {
+    let cache = builder(Policy::Lru).capacity(1_000).build();
+    (0..3_000).for_each(|key| _ = cache.insert(key, 0));
+    let recent = cache.info().recent;
+    assert!((250..=500).contains(&recent), "{recent}");
+    (2_000..2_100).for_each(|key| _ = cache.get(&key));
+    assert_eq!(cache.info().recent, recent + 100);
+}
+
+#[test]
 fn settings_that_contradict_are_named() {
     use SettingsError::{NotOrdered, TwoPolicies, ZeroPendingLimit};
     let custom = builder(Policy::Lfu).custom_policy(|| Faulty::new(|_, _| {}));

@@ -2,28 +2,12 @@
 
 use std::hash::{BuildHasher, Hash};
 
-use crate::cache::core::{Contents, Core, Entry, View};
-use crate::engine::Swap;
+use crate::cache::core::{Core, Entry, View};
 use crate::policy::adaptive::{History, Mark, badness};
-use crate::sync::{AtomicU64, Relaxed};
+use crate::sync::Relaxed;
 
 /// A sample ends once it has seen this many entries and one is in the main set.
 const SAMPLE: usize = 13;
-
-#[derive(Default)]
-pub(in crate::cache) struct Adaptive {
-    /// Steps on each time half as many keys have been inserted as the cache holds.
-    period: AtomicU64,
-    /// Made at the first eviction.
-    history: Swap<History>,
-}
-
-impl Contents {
-    #[inline]
-    pub(in crate::cache) fn period(&self) -> u8 {
-        self.adaptive.period.load(Relaxed) as u8
-    }
-}
 
 impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     /// A new key goes on probation only if it needs a victim. Its weight is counted already.
@@ -44,7 +28,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     /// The history, made anew if the number of entries has moved far from its size.
     #[inline]
     fn history<'g>(&self, view: View<'g, K, V, S>) -> &'g History {
-        let Adaptive { period, history } = &view.state().adaptive;
+        let (period, history) = (&view.state().period, &view.state().history);
         let len = view.count_now();
         let old = history.get(view);
         if let Some(history) = old.filter(|history| history.suits(len, self.engine.capacity())) {
@@ -58,7 +42,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
 
     /// Shrinks a history that is far too large for the entries that are left.
     pub(super) fn trim_history(&self, view: View<'_, K, V, S>) {
-        let history = view.state().adaptive.history.get(view);
+        let history = view.state().history.get(view);
         if history.is_some_and(|history| history.size() / 4 > view.count_now()) {
             self.history(view);
         }
@@ -67,7 +51,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     #[inline(never)]
     pub(super) fn adaptive_admit<'g>(&self, new: Entry<'g, K, V, S>) -> Option<Entry<'g, K, V, S>> {
         let view = new.view();
-        let state = &view.state().adaptive;
+        let state = view.state();
         match state.history.get(view) {
             Some(history) if history.ends_period(view.count_now()) => {
                 state.period.fetch_add(1, Relaxed);

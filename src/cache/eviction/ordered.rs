@@ -317,6 +317,9 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher> Turn<'_, 'g, K, V, S> {
             };
             self.evict(victim);
         }
+        if self.ledger.ends_period() {
+            self.view.state().period.fetch_add(1, Relaxed);
+        }
         Some(self.ledger.insert(record))
     }
 
