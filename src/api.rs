@@ -30,7 +30,7 @@ macro_rules! shared_api {
                 Q: Hash + ?Sized,
                 K: Lookup<Q>,
             {
-                self.pin_briefly().get(key).map(f)
+                self.store().read(key, f)
             }
 
             /// Pins the thread, for many reads that return references.
@@ -51,11 +51,6 @@ macro_rules! shared_api {
                 $pinned { store: self.store(), pin: self.store().engine().pin() }
             }
 
-            #[inline(always)]
-            fn pin_briefly(&self) -> $pinned<'_, K, V, S> {
-                $pinned { store: self.store(), pin: self.store().engine().pin_briefly() }
-            }
-
             /// Whether `key` is present. This is not a use.
             #[doc(alias = "member")]
             #[inline]
@@ -63,7 +58,7 @@ macro_rules! shared_api {
             where
                 K: Lookup<Q>,
             {
-                self.pin_briefly().contains_key(key)
+                self.store().look(key, |_| ()).is_some()
             }
 
             /// Sets the value of `key`, and returns whether the key was new. In a cache the entry

@@ -39,6 +39,10 @@
 //! the old cells (`FROZEN`, so that no rebuild replaces them), freezes their segments, and installs
 //! the halves, or the union, with a CAS each. Inserts and removals fill a cell in passing.
 //!
+//! **Blur.** A split hashes the keys again, for one more bit of tag. If that keeps failing, because
+//! `Hash` panics or comes back to the same segment, the split goes ahead without it. The cell then
+//! says how many low bits of the segment's tags are zeroed, until a later split restores them.
+//!
 //! **Count.** A new key is linked first and paid for afterwards: with a free unit of capacity, or
 //! by unlinking a victim, whose unit it inherits. So a full cache never writes its counter.
 //!
@@ -90,6 +94,8 @@ const REACH: usize = if TINY { 0 } else { 2 };
 /// Retired entries to a ticket, at most.
 const BATCH: usize = if TINY { 1 } else { 128 };
 const SHELF: usize = if TINY { 4 } else { 16 };
+/// Calls that may try to split a segment by hashing its keys, before the next one blurs it.
+const HASHERS: usize = if TINY { 1 } else { 8 };
 const TAG_BITS: u32 = 12;
 /// Leaves the hand 24 bits for its generation.
 const MAX_DEPTH: u32 = 28;
@@ -126,7 +132,7 @@ pub mod sync {
         COLLECTOR.get_or_init(Collector::new).register()
     }
 
-    /// Whether a thread has the seat, and its notice for `Engine::pin_briefly`.
+    /// Whether a thread has the seat, and its notice for `Engine::briefly`.
     type Seat = CachePadded<(AtomicBool, AtomicU64)>;
 
     fn seats() -> &'static Shelf<Seat> {
@@ -258,39 +264,43 @@ impl<K, V, S, X> Engine<K, V, S, X> {
     /// Keeps all that the table now holds, or will hold, in memory until the pin is dropped.
     #[inline(always)]
     pub fn pin(&self) -> Pinned<'_, K, V, S, X> {
-        self.pinned(Hold::Epoch { _guard: sync::pin() })
+        Pinned { _guard: Some(sync::pin()), lease: Lease { engine: self, local: Cell::new(None) } }
     }
 
-    /// [`pin`](Self::pin) for a single read. Every 128th epoch pin collects, which writes memory
-    /// that all threads share. This one posts the newest ticket on a cache line of the thread's
-    /// own, and so holds back the later ones.
+    /// Runs `f` as if under [`pin`](Self::pin), for a single read. Every 128th epoch pin collects,
+    /// which writes memory that all threads share. This posts the newest ticket on a cache line of
+    /// the thread's own instead, and so holds back the later ones.
     #[inline(always)]
-    pub fn pin_briefly(&self) -> Pinned<'_, K, V, S, X> {
+    pub fn briefly<R>(&self, f: impl FnOnce(View<'_, K, V, S, X>) -> R) -> R {
         #[cold]
         #[inline(never)]
         fn nested() -> Guard {
             sync::pin()
         }
+        /// Does the work of the pin's destructor, whose call would keep the pin out of registers.
+        struct End<'a, K, V, S, X>(&'a Lease<'a, K, V, S, X>);
+        impl<K, V, S, X> Drop for End<'_, K, V, S, X> {
+            #[inline(always)]
+            fn drop(&mut self) {
+                self.0.end();
+            }
+        }
+        let lease = Lease { engine: self, local: Cell::new(None) };
+        let pin = mem::ManuallyDrop::new(Pinned { _guard: None, lease });
+        let _end = End(&pin.lease);
         // Acquire pairs with `take_ticket`: we will not find what that ticket covers.
         let next = sync::tickets().0.load(Acquire) + 1;
         let post = |notice: &&AtomicU64| notice.compare_exchange(0, next, SeqCst, Relaxed).is_ok();
-        let Some(notice) = sync::notice().filter(post) else {
-            return self.pinned(Hold::Epoch { _guard: nested() });
-        };
+        let _hold = sync::notice().filter(post).map(Posted).ok_or_else(nested);
         // Pairs with the fence in `passed`: it sees the notice, or we see what was unlinked. On
         // x86 the CAS is that fence already, as in crossbeam-epoch's own pin.
-        if cfg!(all(any(target_arch = "x86", target_arch = "x86_64"), not(gentab_shim), not(miri)))
+        if cfg!(all(any(target_arch = "x86", target_arch = "x86_64"), not(any(gentab_shim, miri))))
         {
             std::sync::atomic::compiler_fence(SeqCst);
         } else {
             fence(SeqCst);
         }
-        self.pinned(Hold::Notice { _posted: Posted(notice) })
-    }
-
-    #[inline(always)]
-    fn pinned(&self, hold: Hold) -> Pinned<'_, K, V, S, X> {
-        Pinned { _hold: hold, lease: Lease { engine: self, local: Cell::new(None) } }
+        f(pin.view())
     }
 
     /// The hash that places `key`, and orders it in walks.
@@ -322,11 +332,6 @@ impl<K, V, S, X> Engine<K, V, S, X> {
     }
 }
 
-enum Hold {
-    Epoch { _guard: Guard },
-    Notice { _posted: Posted },
-}
-
 struct Posted(&'static AtomicU64);
 
 impl Drop for Posted {
@@ -340,7 +345,7 @@ impl Drop for Posted {
 /// A pin on one [`Engine`]. Dropping it may drop keys and values that were retired earlier.
 pub struct Pinned<'t, K, V, S, X> {
     // First, so that the lease runs destructors after the thread is unpinned.
-    _hold: Hold,
+    _guard: Option<Guard>,
     lease: Lease<'t, K, V, S, X>,
 }
 
@@ -481,7 +486,7 @@ impl Spot<'_> {
     /// The least hash that has `tag` in the segment of `hash`.
     #[inline]
     fn hash_of(self, hash: u64, tag: u64) -> u64 {
-        ((hash >> self.shift) - self.tag + tag) << self.shift
+        (hash >> self.shift >> TAG_BITS << TAG_BITS | tag) << self.shift
     }
 
     /// The least hash of the segment after that of `hash`.
@@ -604,7 +609,8 @@ impl<'g, K, V, S, X> View<'g, K, V, S, X> {
             segment.line(segment.home(tag))
         };
         let Some(index) = Glance::at(line).tagged(tag).next() else {
-            let absent = !is_full(line);
+            // In a blurred segment we have looked for the wrong tag.
+            let absent = !is_full(line) && cell.mark() == 0;
             acquire_absences();
             return absent.then_some(None);
         };
@@ -764,6 +770,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
         let first = spot.segment.home(spot.tag);
         let end = first.saturating_add(lines.max(1)).min(spot.segment.homes);
         let end_tag = ((end as u64) << TAG_BITS).div_ceil(spot.segment.homes as u64);
+        let end_tag = end_tag.next_multiple_of(1 << spot.segment.cell.mark());
         let aligned = spot.hash_of(from, spot.tag) == from;
         for (at, line) in spot.segment.lines().iter().enumerate().skip(first) {
             for entry in Glance::at(line).live().filter_map(|i| self.entry(&line[i], UNKNOWN)) {
@@ -779,7 +786,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
             }
         }
         acquire_absences();
-        if end < spot.segment.homes { Some(spot.hash_of(from, end_tag)) } else { spot.end(from) }
+        if end_tag >> TAG_BITS == 0 { Some(spot.hash_of(from, end_tag)) } else { spot.end(from) }
     }
 }
 
@@ -1179,7 +1186,8 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
 // Rebuilding and resizing
 
 struct Directory {
-    /// Segments, each with its number of homes in place of a tag; `EMPTY` while vacant.
+    /// Segments, each with its number of homes in place of a tag, and its blur in place of a
+    /// mark; `EMPTY` while vacant.
     cells: Box<[AtomicU64]>,
     shift: u32,
     /// The directory that vacant cells defer to. Null once no cell is vacant.
@@ -1210,16 +1218,18 @@ impl Directory {
     /// What the cell of `hash` holds, and the tag of `hash`.
     #[inline(always)]
     fn cell(&self, hash: u64) -> (Word, u64) {
+        let tag = hash >> self.shift & ((1 << TAG_BITS) - 1);
         // SAFETY: an index has `depth` bits, and there are `1 << depth` cells.
         let cell = unsafe { self.cells.get_unchecked(self.index(hash)) };
-        (Word(cell.load(Acquire)), hash >> self.shift & ((1 << TAG_BITS) - 1))
+        (Word(cell.load(Acquire)), tag)
     }
 
     #[inline(always)]
     fn spot(&self, hash: u64) -> Option<Spot<'_>> {
         let (cell, tag) = self.cell(hash);
         // SAFETY: a directory is borrowed only under a pin, and the cell was loaded under it.
-        Some(Spot { segment: unsafe { Segment::of(cell.0) }?, tag, shift: self.shift })
+        let segment = unsafe { Segment::of(cell.0) }?;
+        Some(Spot { segment, tag: tag >> cell.mark() << cell.mark(), shift: self.shift })
     }
 
     #[inline]
@@ -1270,12 +1280,12 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
         let old = cell.load(Acquire);
         if old == EMPTY {
             self.fill(directory, directory.index(hash));
-        } else if old == segment.word().0 {
+        } else if old == segment.cell.0 {
             let mut words = Vec::with_capacity(segment.homes * LINE);
             segment.freeze(&mut words);
+            let (spent, blur) = (segment.header().spent.load(Relaxed), segment.cell.mark());
+            let build = || Segment::build(&words, slots(words.len()), spent).with_mark(blur);
             // Spare ourselves the copy if another thread has finished meanwhile.
-            let build =
-                || Segment::build(&words, slots(words.len()), segment.header().spent.load(Relaxed));
             if cell.load(Acquire) == old && install(cell, old, build()) {
                 self.pin.lease.retire(Block::Segment(Word(old)), BATCH / 4);
             }
@@ -1309,35 +1319,49 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
         if !vacant[targets.len() - 1] {
             return;
         }
-        let (mut sealed, mut parts) = ([EMPTY; 2], [Vec::new(), Vec::new()]);
+        let (mut sealed, mut parts, mut blur) = ([EMPTY; 2], [Vec::new(), Vec::new()], 0);
         for (side, source) in sources.iter().enumerate() {
             sealed[side] = source.fetch_or(FROZEN, AcqRel);
-            let mut words = Vec::new();
             // SAFETY: the segment is retired only once the last target is filled.
-            unsafe { Segment::of(sealed[side]) }.expect("a filled cell").freeze(&mut words);
-            if growing {
-                words.iter().for_each(|word| prefetch(word.pointer(), false));
+            let segment = unsafe { Segment::of(sealed[side]) }.expect("a filled cell");
+            let (mut words, old_blur) = (Vec::new(), segment.cell.mark());
+            segment.freeze(&mut words);
+            if !growing {
+                blur = blur.max(old_blur.saturating_sub(1));
+                let halved = |word: Word| ((side as u64) << TAG_BITS | word.tag()) >> 1;
+                parts[0].extend(words.into_iter().map(|word| word.with_tag(halved(word))));
+                continue;
             }
+            let tried = segment.header().splitters.fetch_add(1, Relaxed) >= HASHERS;
+            // The top bit of a tag must stay sharp, since it picks the half.
+            blur = if tried && u32::from(old_blur) < TAG_BITS - 1 { old_blur + 1 } else { 0 };
+            words.iter().for_each(|word| prefetch(word.pointer(), false));
             for word in words {
+                // Not from `Hash`, so that a fickle one cannot put an entry in both halves.
                 let half = (word.tag() >> (TAG_BITS - 1)) as usize;
-                if !growing {
-                    parts[0].push(word.with_tag(((side as u64) << TAG_BITS | word.tag()) >> 1));
-                } else if vacant[half] {
+                if vacant[half] {
                     // SAFETY: no entry leaves a frozen segment before its new cell is filled.
                     let key = unsafe { &(*word.pointer().cast::<(K, V)>()).0 };
-                    // Only the last bit comes from `Hash`, so a fickle one cannot pick both halves.
-                    let bit = self.engine().hash(key) >> directory.shift & 1;
-                    parts[half].push(word.with_tag(word.tag() << 1 | bit));
+                    let sharp = || self.engine().hash(key) >> directory.shift;
+                    parts[half].push(word.with_tag(if blur > 0 {
+                        word.tag() << 1
+                    } else {
+                        sharp()
+                    }));
                 }
             }
         }
+        parts
+            .iter_mut()
+            .flatten()
+            .for_each(|word| *word = word.with_tag(word.tag() >> blur << blur));
         // In order, and with no user code between: an unpinned table has both halves or neither.
         for (half, target) in targets.iter().enumerate() {
             let won = vacant[half]
                 && install(
                     target,
                     EMPTY,
-                    Segment::build(&parts[half], roomy(parts[half].len()), NEVER),
+                    Segment::build(&parts[half], roomy(parts[half].len()), NEVER).with_mark(blur),
                 );
             if won && half + 1 == targets.len() {
                 for &old in &sealed[..sources.len()] {
@@ -1486,6 +1510,8 @@ const NEVER: u64 = u64::MAX;
 struct Header {
     /// The last generation in which the segment was found to have no stale entry.
     spent: AtomicU64,
+    /// How many calls have set out to split the segment.
+    splitters: AtomicUsize,
     lines: u32,
     /// How far beyond its home an insert may go.
     reach: u32,
@@ -1498,6 +1524,7 @@ struct Header {
 struct Segment<'g> {
     first: ptr::NonNull<Line>,
     homes: usize,
+    cell: Word,
     pin: PhantomData<&'g Line>,
 }
 
@@ -1516,11 +1543,7 @@ impl<'g> Segment<'g> {
     unsafe fn at(address: *mut u8, cell: Word) -> Self {
         // SAFETY: it is the address of an allocation.
         let first = unsafe { ptr::NonNull::new_unchecked(address.cast()) };
-        Self { first, homes: cell.tag() as usize, pin: PhantomData }
-    }
-
-    fn word(self) -> Word {
-        Word::pack(self.first.as_ptr().cast()).with_tag(self.homes as u64)
+        Self { first, homes: cell.tag() as usize, cell, pin: PhantomData }
     }
 
     #[inline]
@@ -1620,6 +1643,7 @@ impl<'g> Segment<'g> {
         let offset = (base.addr() + 32).next_multiple_of(64) - base.addr();
         let header = Header {
             spent: AtomicU64::new(spent),
+            splitters: AtomicUsize::new(0),
             lines: u32::try_from(lines).expect("segment too large"),
             reach: (longest + longest / 2) as u32,
             offset: offset as u32,
@@ -2010,7 +2034,7 @@ struct Lease<'t, K, V, S, X> {
 }
 
 impl<K, V, S, X> Lease<'_, K, V, S, X> {
-    #[inline]
+    #[inline(always)]
     fn local(&self) -> Option<&Local> {
         // SAFETY: it lives as long as the engine, which we borrow.
         self.local.get().map(|local| unsafe { local.as_ref() })
@@ -2033,6 +2057,17 @@ impl<K, V, S, X> Lease<'_, K, V, S, X> {
         mem::ManuallyDrop::new(Holding(local)).with(f)
     }
 
+    /// Puts the stash back. The last use of the lease.
+    #[inline(always)]
+    fn end(&self) {
+        if let Some(local) = self.local() {
+            let mut holding = Holding(local);
+            if holding.with(|stash| stash.room < 0) {
+                self.engine.turn_over_quietly(holding);
+            }
+        }
+    }
+
     /// Takes over an entry that the caller's CAS unlinked.
     #[inline(always)]
     fn retire_entry(&self, word: Word) {
@@ -2052,14 +2087,9 @@ impl<K, V, S, X> Lease<'_, K, V, S, X> {
 }
 
 impl<K, V, S, X> Drop for Lease<'_, K, V, S, X> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
-        if let Some(local) = self.local() {
-            let mut holding = Holding(local);
-            if holding.with(|stash| stash.room < 0) {
-                self.engine.turn_over_quietly(holding);
-            }
-        }
+        self.end();
     }
 }
 
@@ -2078,7 +2108,7 @@ fn take_ticket() -> u64 {
 /// The last ticket whose garbage nobody can see.
 fn passed() -> u64 {
     let passed = sync::tickets().1.load(Acquire);
-    // Pairs with the fence in `pin_briefly`.
+    // Pairs with the fence in `briefly`.
     fence(SeqCst);
     // No notice is zero, which wraps to no limit.
     sync::notices().fold(passed, |passed, notice| passed.min(notice.load(Acquire).wrapping_sub(1)))

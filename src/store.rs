@@ -36,6 +36,13 @@ pub(crate) trait Store: Sized {
     /// Turns what the engine found into what a read returns, and counts that as a use.
     fn on_read<'g>(&self, found: Option<EntryOf<'g, Self>>) -> Option<&'g Self::Value>;
 
+    /// Whether reads are commonly routine.
+    fn has_routine(&self) -> bool;
+
+    /// Whether [`on_read`](Self::on_read) would only hand out the value. Asked only if
+    /// [`has_routine`](Self::has_routine), and calls no other code.
+    fn is_routine(&self, found: Option<EntryOf<'_, Self>>) -> bool;
+
     /// Called before any write to the keys of `hash` that `matches`; with `None`, of any hash.
     fn on_write(
         &self,
@@ -88,23 +95,24 @@ pub(crate) trait Store: Sized {
         Some(entry)
     }
 
-    /// The value of `key`, as a read that counts as a use.
+    /// The value of `key`, if a routine read settles it.
     #[inline(always)]
-    fn get<'g, Q>(&self, view: ViewOf<'g, Self>, key: &Q) -> Option<&'g Self::Value>
+    fn get_quickly<'g, Q>(
+        &self,
+        view: ViewOf<'g, Self>,
+        hash: u64,
+        key: &Q,
+    ) -> Option<Option<&'g Self::Value>>
     where
-        Q: Hash + ?Sized,
+        Q: ?Sized,
         Self::Key: Lookup<Q>,
     {
-        let hash = self.engine().hash(key);
-        match view.find_quickly(hash, |other| other.is_found_by(key)) {
-            Some(found) => self.on_read(found),
-            None => self.get_slowly(view, hash, key),
-        }
+        let found = view.find_quickly(hash, |other| other.is_found_by(key))?;
+        self.is_routine(found).then(|| found.map(|entry| entry.value()))
     }
 
-    #[cold]
     #[inline(never)]
-    fn get_slowly<'g, Q>(
+    fn get_fully<'g, Q>(
         &self,
         view: ViewOf<'g, Self>,
         hash: u64,
@@ -115,6 +123,63 @@ pub(crate) trait Store: Sized {
         Self::Key: Lookup<Q>,
     {
         self.on_read(view.find(hash, |entry| entry.key().is_found_by(key)))
+    }
+
+    /// The value of `key`, as a read that counts as a use.
+    #[inline(always)]
+    fn get<'g, Q>(&self, view: ViewOf<'g, Self>, key: &Q) -> Option<&'g Self::Value>
+    where
+        Q: Hash + ?Sized,
+        Self::Key: Lookup<Q>,
+    {
+        let hash = self.engine().hash(key);
+        let routine = if self.has_routine() { self.get_quickly(view, hash, key) } else { None };
+        routine.unwrap_or_else(|| self.get_fully(view, hash, key))
+    }
+
+    /// [`get`](Self::get) with a pin of its own. A routine read calls nothing, and so stays in
+    /// registers; any other starts over.
+    #[inline(always)]
+    fn read<Q, R>(&self, key: &Q, mut f: impl FnOnce(&Self::Value) -> R) -> Option<R>
+    where
+        Q: Hash + ?Sized,
+        Self::Key: Lookup<Q>,
+    {
+        let hash = self.engine().hash(key);
+        if self.has_routine() {
+            let routine = self.engine().briefly(
+                #[inline(always)]
+                |view| match self.get_quickly(view, hash, key) {
+                    Some(value) => Ok(value.map(f)),
+                    None => Err(f),
+                },
+            );
+            f = match routine {
+                Ok(result) => return result,
+                Err(f) => f,
+            };
+        }
+        self.read_fully(hash, key, f)
+    }
+
+    #[inline(never)]
+    fn read_fully<Q, R>(&self, hash: u64, key: &Q, f: impl FnOnce(&Self::Value) -> R) -> Option<R>
+    where
+        Q: ?Sized,
+        Self::Key: Lookup<Q>,
+    {
+        self.engine().briefly(|view| self.get_fully(view, hash, key).map(f))
+    }
+
+    /// What `f` makes of the value of `key`, without a use.
+    #[inline]
+    fn look<Q, R>(&self, key: &Q, f: impl FnOnce(&Self::Value) -> R) -> Option<R>
+    where
+        Q: Hash + ?Sized,
+        Self::Key: Lookup<Q>,
+    {
+        let hash = self.engine().hash(key);
+        self.engine().briefly(|view| self.peek(view, hash, key).map(|entry| f(entry.value())))
     }
 
     /// The entry of `key`, without a use.

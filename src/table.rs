@@ -112,6 +112,16 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Engine<K, V, S> {
     }
 
     #[inline(always)]
+    fn has_routine(&self) -> bool {
+        true
+    }
+
+    #[inline(always)]
+    fn is_routine(&self, _: Option<EntryOf<'_, Self>>) -> bool {
+        true
+    }
+
+    #[inline(always)]
     fn on_write(&self, _: ViewOf<'_, Self>, _: Option<u64>, _: impl Fn(&K) -> bool) {}
 
     #[inline(always)]

@@ -232,7 +232,7 @@ impl<K, V, S> CacheBuilder<K, V, S> {
         let core = Core {
             engine,
             rule,
-            watched: self.statistics || !generational,
+            watched: self.statistics || ordered || self.expiry != Expiry::NEVER,
             plain: generational
                 && !self.statistics
                 && self.weigher.is_none()

@@ -12,7 +12,7 @@ use super::stats::{Count, Tally};
 use super::timers::Timers;
 use super::weight::{Reservation, Scale, Total};
 use crate::engine::{self, Engine, Lazy, Linked, Swap};
-use crate::policy::adaptive::{History, Mark};
+use crate::policy::adaptive::History;
 use crate::store::{Store, Taken, Usage};
 use crate::sync::AtomicU64;
 
@@ -25,7 +25,7 @@ pub(crate) type Fresh<'g, K, V, S> = engine::Fresh<'g, K, V, S, Contents>;
 pub(crate) struct Core<K, V, S> {
     pub(crate) engine: Engine<K, V, S, Contents>,
     pub(super) rule: Rule,
-    /// Whether a read that hits has more to do than to promote under the generational rule.
+    /// Whether every read has more to do than to find a recent entry.
     pub(super) watched: bool,
     /// Whether no setting hooks into writes, so that inserts may take the short way.
     pub(super) plain: bool,
@@ -218,17 +218,6 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         self.succeeded(*old, new, usage);
         Ok(new)
     }
-
-    #[inline]
-    fn on_unusual_hit<'g>(&self, entry: Entry<'g, K, V, S>) -> Option<&'g V> {
-        let Some(entry) = self.unexpired(entry, Usage::Used) else {
-            self.count(Count::Miss);
-            return None;
-        };
-        self.count(if self.is_recent(entry) { Count::RecentHit } else { Count::StaleHit });
-        self.used(entry);
-        Some(entry.value())
-    }
 }
 
 impl<K: Hash + Eq, V, S: BuildHasher> Store for Core<K, V, S> {
@@ -248,22 +237,24 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Core<K, V, S> {
     }
 
     #[inline(always)]
+    fn has_routine(&self) -> bool {
+        !self.watched
+    }
+
+    #[inline(always)]
+    fn is_routine(&self, found: Option<Entry<'_, K, V, S>>) -> bool {
+        found.is_none_or(|entry| !entry.is_wide() && self.is_recent(entry))
+    }
+
+    #[inline(always)]
     fn on_read<'g>(&self, found: Option<Entry<'g, K, V, S>>) -> Option<&'g V> {
-        let Some(entry) = found else {
+        let Some(entry) = found.and_then(|entry| self.unexpired(entry, Usage::Used)) else {
             self.count(Count::Miss);
             return None;
         };
-        if !self.watched && !entry.is_wide() && entry.mark() == entry.view().recent() {
-            return Some(entry.value());
-        }
-        if matches!(self.rule, Rule::Adaptive)
-            && self.tally.is_none()
-            && !entry.is_wide()
-            && Mark(entry.mark()).age(entry.view().state().period()) == 0
-        {
-            return Some(entry.value());
-        }
-        entry.apart(|entry| self.on_unusual_hit(entry))
+        self.count(if self.is_recent(entry) { Count::RecentHit } else { Count::StaleHit });
+        self.used(entry);
+        Some(entry.value())
     }
 
     #[inline]

@@ -120,7 +120,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         K: Lookup<Q>,
         V: Clone,
     {
-        self.pin_briefly().peek(key).cloned()
+        self.core.look(key, V::clone)
     }
 
     /// Evicts the policy's next victim, and returns a copy of it.

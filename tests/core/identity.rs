@@ -61,3 +61,51 @@ fn filling_one_table_by_walking_another_is_linear() {
     assert_eq!(target.len() as u64, KEYS);
     assert!(COMPARISONS.get() < KEYS / 2, "{}", COMPARISONS.get());
 }
+
+/// A key whose `Hash` runs a hook, if it is the key zero.
+#[derive(Clone, PartialEq, Eq, Debug)]
+struct Hooked(u64);
+
+thread_local!(static HOOK: Cell<fn()> = const { Cell::new(|| ()) });
+thread_local!(static HOOKED: Table<Hooked, u64> = Table::new());
+
+impl Hash for Hooked {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        if self.0 == 0 {
+            HOOK.get()();
+        }
+        state.write_u64(self.0);
+    }
+}
+
+/// Grows and shrinks the table around key zero, and returns how many inserts panicked.
+fn resize_around_a_hook(hook: fn()) -> usize {
+    const KEYS: u64 = 20_000;
+    HOOKED.with(|table| {
+        table.insert(Hooked(0), 0);
+        HOOK.set(hook);
+        let insert = |key| std::panic::catch_unwind(|| table.insert(Hooked(key), key));
+        let panics = (1..KEYS).map(|key| (0..).take_while(|_| insert(key).is_err()).count()).sum();
+        HOOK.set(|| ());
+        for left in [KEYS, 3000, 10] {
+            table.retain(|key, _| key.0 < left);
+            table.reclaim();
+            assert!((0..KEYS).all(|key| table.get(&Hooked(key)) == (key < left).then_some(key)));
+            let walked = crate::walk!(table);
+            assert_eq!((walked.len() as u64, table.len() as u64), (left, left));
+            assert_eq!(table.keys().collect::<Vec<_>>(), walked);
+        }
+        panics
+    })
+}
+
+#[test]
+fn a_stored_key_whose_hash_always_writes_does_not_stop_growth() {
+    assert_eq!(resize_around_a_hook(|| HOOKED.with(|table| _ = table.insert(Hooked(1), 1))), 0);
+}
+
+#[test]
+fn a_stored_key_whose_hash_always_panics_does_not_stop_growth() {
+    let panics = resize_around_a_hook(|| std::panic::resume_unwind(Box::new(())));
+    assert!((1..100).contains(&panics), "{panics} panics");
+}
