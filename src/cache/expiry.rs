@@ -255,7 +255,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     }
 
     /// Purges every expired entry, in time proportional to their number, and drops what no reader
-    /// can still see.
+    /// can still see. With an ordered policy it also applies the pending accesses.
     ///
     /// Reads remove the expired entries that they meet, and inserts purge a few in passing, so only
     /// an idle cache needs this. A [`Janitor`](super::Janitor) calls it for you. A deadline that was

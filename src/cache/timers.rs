@@ -317,6 +317,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
                         && Self::resize_step(view, trees, 0)
             });
         }
+        self.apply_pending();
         self.engine().reclaim(false);
     }
 }

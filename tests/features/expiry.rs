@@ -1,10 +1,11 @@
 //! Lifetimes: how they start, what keeps or renews them, and that an expired entry is absent.
 
+use std::sync::{Arc, Mutex};
 use std::task::Poll::Ready;
 use std::time::Duration;
 
 use gentab::Cause::{Expired, Replaced};
-use gentab::{Cache, Change, CounterError, Expiry, ManualClock, Outcome, Remaining};
+use gentab::{Cache, Change, Clock, CounterError, Expiry, ManualClock, Outcome, Remaining};
 
 use crate::support::Heard::{In, Out};
 use crate::support::*;
@@ -298,5 +299,30 @@ fn a_write_that_outlasts_the_idle_deadline_starts_over() {
             Change::Put(old.map_or(0, |old| old + 1))
         });
         assert_eq!((outcome, rig.heard()), (Outcome::Inserted, vec![Out(1, 1, Expired), In(1, 0)]));
+    }
+}
+
+/// The clock plays another thread, which gets in between a call's look-up and its reading of the time.
+#[test]
+fn a_key_that_is_overwritten_in_time_is_never_absent() {
+    for builder in builders() {
+        let (time, armed) = (ManualClock::new(), Arc::new(Mutex::new(None::<Arc<Numbers>>)));
+        let trap = Arc::clone(&armed);
+        let clock = ClockFn(move || {
+            let cache = trap.lock().unwrap().take();
+            if let Some(cache) = cache {
+                time.advance(secs(9));
+                assert!(!cache.insert(1, 2));
+                time.advance(secs(1));
+            }
+            time.now()
+        });
+        let cache = Arc::new(builder.time_to_live(secs(10)).clock(clock).build());
+        for (index, finds) in FINDERS.iter().enumerate() {
+            cache.insert(1, 1);
+            *armed.lock().unwrap() = Some(Arc::clone(&cache));
+            assert!(finds(&cache), "call {index}");
+            assert!(armed.lock().unwrap().is_none());
+        }
     }
 }

@@ -185,3 +185,16 @@ fn a_blocking_caller_shares_an_async_load() {
         });
     }
 }
+
+/// A cache with no settings has a short way for inserts.
+#[test]
+fn an_insert_into_a_plain_cache_overtakes_a_load_and_ends_a_lifetime() {
+    let cache = Cache::new(10);
+    let load = || (cache.insert(1, 9), cache.set_capacity(0), cache.set_capacity(10), 5).3;
+    assert_eq!((cache.get_or_insert_with(1, load), cache.get(&1)), (5, None));
+
+    let cache = Cache::new(10);
+    (0..2).for_each(|key| _ = cache.insert_with_ttl(key, 0, secs(key * 3600)));
+    assert!(cache.insert_new(0, 1) && !cache.insert(1, 1));
+    assert_eq!([0, 1].map(|key| cache.remaining(&key)), [Some(gentab::Remaining::Forever); 2]);
+}

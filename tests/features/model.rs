@@ -239,10 +239,17 @@ impl Model {
             }
             Out(key, value, cause) => {
                 assert_eq!(self.held[&key].value, value);
-                assert_eq!(self.find(key).is_none(), cause == Expired, "{heard:?}");
-                let for_room =
-                    cause == Evicted || cause == Refused && self.policy != Policy::Generational;
-                assert!(foreseen || cause == Expired || for_room && self.is_over(), "{heard:?}");
+                let reason = match cause {
+                    Expired => self.find(key).is_none(),
+                    Refused => {
+                        matches!(self.policy, Policy::LfuStar | Policy::LfuStarAging)
+                            && self.is_over()
+                    }
+                    _ => {
+                        self.find(key).is_some() && (foreseen || cause == Evicted && self.is_over())
+                    }
+                };
+                assert!(reason, "{heard:?}");
                 self.held.remove(&key);
                 self.stats.evictions += u64::from(cause == Evicted);
                 self.stats.expirations += u64::from(cause == Expired);
@@ -289,7 +296,7 @@ fn run(policy: Policy, seed: u64) -> Stats {
     let mut rng = StdRng::seed_from_u64(seed);
     let (size, weighed) = ([1, 4, 20, 150][seed as usize % 4], seed % 3 > 0);
     let defaults = times(&mut rng);
-    let mut builder = Numbers::builder().capacity(size as usize);
+    let mut builder = Numbers::builder().policy(policy).capacity(size as usize);
     if weighed {
         builder = builder.max_weight(3 * size).weigher(|_, &value| weight(value));
     }

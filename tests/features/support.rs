@@ -23,13 +23,13 @@ pub fn left(seconds: u64) -> Option<Remaining> {
     Some(Remaining::For(secs(seconds)))
 }
 
-/// A builder for each policy. The output of a failed test ends with the policy's name.
+/// Every policy. The output of a failed test ends with the policy's name.
 pub fn policies() -> impl Iterator<Item = Policy> {
-    [Policy::Generational].into_iter().inspect(|policy| println!("{policy}"))
+    Policy::ALL.iter().copied().inspect(|policy| println!("{policy}"))
 }
 
 pub fn builders<K, V>() -> impl Iterator<Item = CacheBuilder<K, V>> {
-    policies().map(|_| Cache::builder())
+    policies().map(|policy| Cache::builder().policy(policy))
 }
 
 /// An owned [`Event`].
