@@ -1,0 +1,81 @@
+//! Walks a table or a cache into a snapshot.
+
+use std::hash::{BuildHasher, Hash};
+use std::io::Write;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::SnapshotError;
+use super::record::{Deadlines, Marks, RecordWriter, unix_nanos};
+use crate::cache::expiry::{Lifetime, NEVER};
+use crate::store::{EntryOf, Store};
+use crate::{Cache, Expiry, Table};
+
+/// A page is encoded under one pin and written after it, so that a slow writer holds up no
+/// reclamation. It spans more lines of the table while it stays below this many bytes.
+const PAGE_BYTES: usize = 16 << 10;
+const MAX_PAGE_LINES: usize = 64;
+
+pub(super) fn table<K, V, S>(
+    table: &Table<K, V, S>,
+    output: &mut dyn Write,
+) -> Result<usize, SnapshotError>
+where
+    K: Serialize + DeserializeOwned + Hash + Eq,
+    V: Serialize + DeserializeOwned,
+    S: BuildHasher,
+{
+    walk(table.store(), output, |_| Marks { recent: true, lifetime: None })
+}
+
+pub(super) fn cache<K, V, S>(
+    cache: &Cache<K, V, S>,
+    output: &mut dyn Write,
+) -> Result<usize, SnapshotError>
+where
+    K: Serialize + DeserializeOwned + Hash + Eq,
+    V: Serialize + DeserializeOwned,
+    S: BuildHasher,
+{
+    let core = cache.store();
+    let start = core.now();
+    let after_start = |time: u64| time.saturating_sub(start);
+    // Where entries expire by default, one without a lifetime was exempted on purpose.
+    let exempt = (core.expiry != Expiry::NEVER).then(Deadlines::default);
+    walk(core, output, |entry| {
+        let own = Lifetime::of(entry).map(|Lifetime { deadline, limit, idle }| Deadlines {
+            deadline: (limit != NEVER).then(|| after_start(limit)),
+            idle: (idle != NEVER).then(|| (idle, after_start(deadline))),
+        });
+        Marks { recent: core.is_recent(entry), lifetime: own.or(exempt) }
+    })
+}
+
+fn walk<T: Store>(
+    store: &T,
+    output: &mut dyn Write,
+    marks: impl Fn(EntryOf<'_, T>) -> Marks,
+) -> Result<usize, SnapshotError>
+where
+    T::Key: Serialize + DeserializeOwned,
+    T::Value: Serialize + DeserializeOwned,
+{
+    let mut writer = RecordWriter::new(output, unix_nanos())?;
+    let (mut from, mut lines) = (Some(0), 1);
+    while let Some(hash) = from {
+        let mut bytes = 0;
+        {
+            let pin = store.engine().pin();
+            let mut page = Vec::with_capacity(8 * lines);
+            from = pin.view().scan(hash, lines, |entry| page.push(entry));
+            page.iter().for_each(|entry| entry.prefetch());
+            for entry in page.into_iter().filter(|&entry| store.is_live(entry)) {
+                bytes += writer.push(entry.key(), entry.value(), marks(entry))?;
+            }
+        }
+        writer.drain()?;
+        lines = if bytes < PAGE_BYTES { MAX_PAGE_LINES.min(lines + 1) } else { lines.div_ceil(4) };
+    }
+    writer.finish()
+}
