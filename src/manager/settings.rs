@@ -1,0 +1,212 @@
+//! The settings of one name, before and after inheritance.
+
+use std::hash::Hash;
+use std::time::Duration;
+
+use crate::{Cache, CacheBuilder, Policy};
+
+/// The root's capacity unless the configuration gives another.
+const DEFAULT_CAPACITY: usize = 10_000;
+
+/// Settings given in code. Each one that is set wins over the configuration; the rest are inherited.
+///
+/// `None` switches an inherited limit off.
+///
+/// ```
+/// use gentab::manager::Settings;
+///
+/// let settings = Settings::new().capacity(500).time_to_live(None);
+/// ```
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[must_use]
+pub struct Settings {
+    capacity: Option<Option<usize>>,
+    max_weight: Option<Option<u64>>,
+    time_to_live: Option<Option<Duration>>,
+    time_to_idle: Option<Option<Duration>>,
+    policy: Option<Policy>,
+    pending_limit: Option<usize>,
+    statistics: Option<bool>,
+}
+
+impl Settings {
+    /// Settings that inherit everything.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The most entries that the cache holds.
+    pub fn capacity(mut self, entries: impl Into<Option<usize>>) -> Self {
+        self.capacity = Some(entries.into());
+        self
+    }
+
+    /// The most that the entries weigh together. It needs a weigher.
+    pub fn max_weight(mut self, weight: impl Into<Option<u64>>) -> Self {
+        self.max_weight = Some(weight.into());
+        self
+    }
+
+    /// How long an entry lives after its insert.
+    pub fn time_to_live(mut self, duration: impl Into<Option<Duration>>) -> Self {
+        self.time_to_live = Some(duration.into());
+        self
+    }
+
+    /// How long an entry lives after its last use.
+    pub fn time_to_idle(mut self, duration: impl Into<Option<Duration>>) -> Self {
+        self.time_to_idle = Some(duration.into());
+        self
+    }
+
+    /// The eviction policy.
+    pub fn policy(mut self, policy: Policy) -> Self {
+        self.policy = Some(policy);
+        self
+    }
+
+    /// The size of an ordered policy's queue of pending accesses. Other policies have no queue.
+    pub fn pending_limit(mut self, accesses: usize) -> Self {
+        self.pending_limit = Some(accesses);
+        self
+    }
+
+    /// Whether the cache counts hits, misses and the like.
+    pub fn statistics(mut self, enabled: bool) -> Self {
+        self.statistics = Some(enabled);
+        self
+    }
+
+    /// `inherited`, with what is set here in its place.
+    pub(super) fn over(&self, inherited: EffectiveSettings) -> EffectiveSettings {
+        EffectiveSettings {
+            capacity: self.capacity.unwrap_or(inherited.capacity),
+            max_weight: self.max_weight.unwrap_or(inherited.max_weight),
+            time_to_live: self.time_to_live.unwrap_or(inherited.time_to_live),
+            time_to_idle: self.time_to_idle.unwrap_or(inherited.time_to_idle),
+            policy: self.policy.unwrap_or(inherited.policy),
+            pending_limit: self.pending_limit.or(inherited.pending_limit),
+            statistics: self.statistics.unwrap_or(inherited.statistics),
+        }
+    }
+}
+
+/// The settings of a name once inheritance is done. A limit that is `None` is off.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct EffectiveSettings {
+    /// The most entries that the cache holds.
+    pub capacity: Option<usize>,
+    /// The most that the entries weigh together.
+    pub max_weight: Option<u64>,
+    /// How long an entry lives after its insert.
+    pub time_to_live: Option<Duration>,
+    /// How long an entry lives after its last use.
+    pub time_to_idle: Option<Duration>,
+    /// The eviction policy.
+    pub policy: Policy,
+    /// The size of an ordered policy's pending queue, or `None` for the builder's default.
+    pub pending_limit: Option<usize>,
+    /// Whether the cache counts hits, misses and the like.
+    pub statistics: bool,
+}
+
+impl EffectiveSettings {
+    /// What the root inherits.
+    pub(super) const BUILT_IN: Self = Self {
+        capacity: Some(DEFAULT_CAPACITY),
+        max_weight: None,
+        time_to_live: None,
+        time_to_idle: None,
+        policy: Policy::Generational,
+        pending_limit: None,
+        statistics: false,
+    };
+
+    pub(super) fn builder<K: Hash + Eq, V>(&self) -> CacheBuilder<K, V> {
+        let mut builder = Cache::builder()
+            .capacity(self.capacity.unwrap_or(usize::MAX))
+            .policy(self.policy)
+            .statistics(self.statistics);
+        if let Some(weight) = self.max_weight {
+            builder = builder.max_weight(weight);
+        }
+        if let Some(duration) = self.time_to_live {
+            builder = builder.time_to_live(duration);
+        }
+        if let Some(duration) = self.time_to_idle {
+            builder = builder.time_to_idle(duration);
+        }
+        // It may be inherited from a name whose policy has a queue.
+        if let Some(accesses) = self.pending_limit.filter(|_| self.policy.is_ordered()) {
+            builder = builder.pending_limit(accesses);
+        }
+        builder
+    }
+}
+
+/// One of the settings. It prints as its key in the configuration file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Setting {
+    /// `capacity`
+    Capacity,
+    /// `max_weight`
+    MaxWeight,
+    /// `time_to_live`
+    TimeToLive,
+    /// `time_to_idle`
+    TimeToIdle,
+    /// `policy`
+    Policy,
+    /// `pending_limit`
+    PendingLimit,
+    /// `statistics`
+    Statistics,
+}
+
+impl Setting {
+    pub(super) const ALL: [Self; 7] = [
+        Self::Capacity,
+        Self::MaxWeight,
+        Self::TimeToLive,
+        Self::TimeToIdle,
+        Self::Policy,
+        Self::PendingLimit,
+        Self::Statistics,
+    ];
+
+    pub(super) fn key(self) -> &'static str {
+        match self {
+            Self::Capacity => "capacity",
+            Self::MaxWeight => "max_weight",
+            Self::TimeToLive => "time_to_live",
+            Self::TimeToIdle => "time_to_idle",
+            Self::Policy => "policy",
+            Self::PendingLimit => "pending_limit",
+            Self::Statistics => "statistics",
+        }
+    }
+
+    pub(super) fn from_key(key: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|setting| setting.key() == key)
+    }
+
+    pub(super) fn differs(self, a: &EffectiveSettings, b: &EffectiveSettings) -> bool {
+        match self {
+            Self::Capacity => a.capacity != b.capacity,
+            Self::MaxWeight => a.max_weight != b.max_weight,
+            Self::TimeToLive => a.time_to_live != b.time_to_live,
+            Self::TimeToIdle => a.time_to_idle != b.time_to_idle,
+            Self::Policy => a.policy != b.policy,
+            Self::PendingLimit => a.pending_limit != b.pending_limit,
+            Self::Statistics => a.statistics != b.statistics,
+        }
+    }
+}
+
+impl std::fmt::Display for Setting {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(self.key())
+    }
+}

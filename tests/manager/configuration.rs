@@ -1,0 +1,160 @@
+//! Reading the file.
+
+use std::fs;
+use std::io::ErrorKind;
+use std::time::Duration;
+
+use gentab::Policy;
+use gentab::manager::{CacheManager, ConfigError, ConfigErrorKind};
+
+use crate::configured;
+
+const SAMPLE: &str = r#"# Größen
+capacity = 5_000
+statistics = true
+
+[app]
+time_to_live = "1h 30m"
+max_weight = "64 MiB"
+policy = "lru"
+
+[app.users]
+capacity = 100
+time_to_idle = "90s"
+pending_limit = 32
+
+[app.users.sessions]
+time_to_live = "off"
+max_weight = "off"
+statistics = false
+
+["app.logs"]
+capacity = "off"
+"#;
+
+fn from_file(bytes: impl AsRef<[u8]>) -> Result<CacheManager, ConfigError> {
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path().join("caches.toml");
+    fs::write(&path, bytes).unwrap();
+    let manager = CacheManager::new();
+    manager.configure(&path).map(|_| manager)
+}
+
+fn utf16(text: &str, bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
+    text.encode_utf16().flat_map(bytes).collect()
+}
+
+#[test]
+fn each_setting_comes_from_the_nearest_name() {
+    let manager = configured(SAMPLE);
+    let sessions = manager.settings("app.users.sessions.eu");
+    assert_eq!((sessions.capacity, sessions.max_weight), (Some(100), None));
+    assert_eq!(sessions.time_to_live, None);
+    assert_eq!(sessions.time_to_idle, Some(Duration::from_secs(90)));
+    assert_eq!((sessions.policy, sessions.pending_limit), (Policy::Lru, Some(32)));
+    assert!(!sessions.statistics);
+
+    let logs = manager.settings("app.logs");
+    assert_eq!((logs.capacity, logs.max_weight), (None, Some(64 << 20)));
+    assert_eq!(logs.time_to_live, Some(Duration::from_secs(5400)));
+    assert!(logs.statistics);
+
+    assert_eq!(manager.settings("app.users2").capacity, Some(5000));
+    assert_eq!(manager.settings("application").policy, Policy::Generational);
+    assert_eq!(configured("").settings("any").capacity, Some(10_000));
+}
+
+#[test]
+fn files_as_people_save_them_mean_the_same() {
+    let windows = format!("\u{FEFF}{}", SAMPLE.replace('\n', "\r\n"));
+    let clean = configured(SAMPLE);
+    for bytes in [
+        windows.clone().into_bytes(),
+        utf16(&windows, u16::to_le_bytes),
+        utf16(&windows, u16::to_be_bytes),
+        utf16(SAMPLE, u16::to_le_bytes),
+        utf16(SAMPLE, u16::to_be_bytes),
+        SAMPLE.replace('\n', "\r").into_bytes(),
+        SAMPLE.replace("lru", "LRU").replace("off", "Off").replace("90s", "90 Seconds").into(),
+        SAMPLE.replace("64 MiB", "64mib").replace("1h 30m", " 1.25h15m ").into(),
+        SAMPLE.replace("64 MiB", "64\u{A0}MiB").replace("1h 30m", "1h\u{A0}30m").into(),
+    ] {
+        let manager = from_file(bytes).unwrap();
+        for name in ["other", "app", "app.users", "app.users.sessions", "app.logs"] {
+            assert_eq!(manager.settings(name), clean.settings(name));
+        }
+    }
+}
+
+#[test]
+fn an_error_names_file_line_key_and_what_is_accepted() {
+    use ConfigErrorKind::{InvalidValue, Syntax, UnknownKey};
+    for (line, kind, accepted) in [
+        ("capcity = 5", UnknownKey, "capacity, max_weight, time_to_live"),
+        ("capacity = -5", InvalidValue, "from 0 up"),
+        ("capacity = 1.5", InvalidValue, "whole number"),
+        ("capacity = 99999999999999999999", InvalidValue, "whole number"),
+        ("capacity = [1]", InvalidValue, "whole number"),
+        ("max_weight = -1", InvalidValue, "from 0 up"),
+        ("max_weight = '-1 MiB'", InvalidValue, "from 0 up"),
+        ("max_weight = '64 MiBs'", InvalidValue, "KiB, MiB"),
+        ("max_weight = '1,5 GB'", InvalidValue, "KiB, MiB"),
+        ("max_weight = '99999999999 TiB'", InvalidValue, "KiB, MiB"),
+        ("max_weight = 64 MiB", Syntax, r#""64 MiB""#),
+        ("time_to_live = 90", InvalidValue, r#""90s""#),
+        ("time_to_live = '90'", InvalidValue, r#""90s""#),
+        ("time_to_live = 90s", Syntax, r#""90s""#),
+        ("time_to_live = '5 fortnights'", InvalidValue, "s, m, h, d"),
+        ("time_to_live = '1 30m'", InvalidValue, "s, m, h, d"),
+        ("time_to_live = '5M'", InvalidValue, "s, m, h, d"),
+        ("time_to_live = '18446744073709551615s 1000ms'", InvalidValue, "duration"),
+        ("time_to_idle = '-5s'", InvalidValue, "above zero"),
+        ("time_to_idle = '0s'", InvalidValue, r#""off""#),
+        ("policy = 'best'", InvalidValue, r#""adaptive", "lru""#),
+        ("pending_limit = 0", InvalidValue, "from 1 up"),
+        ("statistics = 'yes'", InvalidValue, "true or false"),
+    ] {
+        let text = format!("\u{FEFF}# é\r\n[app.users]\r\n{line}\r\n");
+        let error = from_file(utf16(&text, u16::to_le_bytes)).unwrap_err();
+        let (key, message) = (line.split(' ').next().unwrap(), error.to_string());
+        assert_eq!((error.kind(), error.line()), (kind, Some(3)), "{message}");
+        assert!(error.key().unwrap().ends_with(key), "{message}");
+        assert!(message.contains("caches.toml:3: `") && message.contains(accepted), "{message}");
+    }
+}
+
+#[test]
+fn faults_in_the_structure_name_their_line() {
+    use ConfigErrorKind::{Encoding, InvalidName, Syntax};
+    for (bytes, kind, line) in [
+        (&b"\n[app"[..], Syntax, 2),
+        (b"[a.b]\ncapacity = 1\n['a.b']\ncapacity = 2", Syntax, 4),
+        (b"\n['a..b']", InvalidName, 2),
+        (b"['']", InvalidName, 1),
+        (b"\n\n# Gr\xF6\xDFe", Encoding, 3),
+        (b"\xFF\xFE\n\0#", Encoding, 2),
+        (b"\xFF\xFE\0\0#\0\0\0", Encoding, 1),
+    ] {
+        let error = from_file(bytes).unwrap_err();
+        assert_eq!((error.kind(), error.line()), (kind, Some(line)), "{error}");
+    }
+    assert!(from_file(format!("[{}z]", "a.".repeat(100_000))).is_err());
+    assert!(from_file("a={".repeat(100_000)).is_err());
+}
+
+#[test]
+fn the_size_limit_is_one_mebibyte() {
+    from_file("#".repeat(1 << 20)).unwrap();
+    let error = from_file("#".repeat((1 << 20) + 1)).unwrap_err();
+    assert_eq!(error.kind(), ConfigErrorKind::TooLarge);
+}
+
+#[test]
+fn after_an_error_the_old_configuration_stays() {
+    let manager = configured("capacity = 7");
+    let cache = manager.get::<u8, u8>("app").unwrap();
+    manager.configure_str("capacity = 1\n[app]\ncapacity = -1").unwrap_err();
+    let missing = manager.configure("no-such-file.toml").unwrap_err();
+    assert_eq!(missing.kind(), ConfigErrorKind::Io(ErrorKind::NotFound));
+    assert_eq!((cache.capacity(), manager.settings("new").capacity), (7, Some(7)));
+}

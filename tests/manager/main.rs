@@ -1,0 +1,13 @@
+//! The cache manager and its configuration, through the public API.
+#![cfg(feature = "manager")]
+
+mod configuration;
+mod registry;
+
+use gentab::manager::CacheManager;
+
+fn configured(toml: &str) -> CacheManager {
+    let manager = CacheManager::new();
+    manager.configure_str(toml).unwrap();
+    manager
+}
