@@ -132,7 +132,7 @@ pub mod sync {
         COLLECTOR.get_or_init(Collector::new).register()
     }
 
-    /// Whether a thread has the seat, and its notice for `Engine::briefly`.
+    /// Whether a thread has the seat, and the word for its `Notice`.
     type Seat = CachePadded<(AtomicBool, AtomicU64)>;
 
     fn seats() -> &'static Shelf<Seat> {
@@ -267,16 +267,24 @@ impl<K, V, S, X> Engine<K, V, S, X> {
         Pinned { _guard: Some(sync::pin()), lease: Lease { engine: self, local: Cell::new(None) } }
     }
 
-    /// Runs `f` as if under [`pin`](Self::pin), for a single read. Every 128th epoch pin collects,
-    /// which writes memory that all threads share. This posts the newest ticket on a cache line of
-    /// the thread's own instead, and so holds back the later ones.
+    /// Runs `f` as if under [`pin`](Self::pin), for a single call.
     #[inline(always)]
     pub fn briefly<R>(&self, f: impl FnOnce(View<'_, K, V, S, X>) -> R) -> R {
-        #[cold]
-        #[inline(never)]
-        fn nested() -> Guard {
-            sync::pin()
+        match Notice::post() {
+            Some(notice) => self.under(notice, f),
+            None => self.nested(f),
         }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn nested<R>(&self, f: impl FnOnce(View<'_, K, V, S, X>) -> R) -> R {
+        f(self.pin().view())
+    }
+
+    /// Runs `f` as if under [`pin`](Self::pin), for as long as `notice` is up.
+    #[inline(always)]
+    pub fn under<R>(&self, notice: Notice, f: impl FnOnce(View<'_, K, V, S, X>) -> R) -> R {
         /// Does the work of the pin's destructor, whose call would keep the pin out of registers.
         struct End<'a, K, V, S, X>(&'a Lease<'a, K, V, S, X>);
         impl<K, V, S, X> Drop for End<'_, K, V, S, X> {
@@ -288,18 +296,7 @@ impl<K, V, S, X> Engine<K, V, S, X> {
         let lease = Lease { engine: self, local: Cell::new(None) };
         let pin = mem::ManuallyDrop::new(Pinned { _guard: None, lease });
         let _end = End(&pin.lease);
-        // Acquire pairs with `take_ticket`: we will not find what that ticket covers.
-        let next = sync::tickets().0.load(Acquire) + 1;
-        let post = |notice: &&AtomicU64| notice.compare_exchange(0, next, SeqCst, Relaxed).is_ok();
-        let _hold = sync::notice().filter(post).map(Posted).ok_or_else(nested);
-        // Pairs with the fence in `passed`: it sees the notice, or we see what was unlinked. On
-        // x86 the CAS is that fence already, as in crossbeam-epoch's own pin.
-        if cfg!(all(any(target_arch = "x86", target_arch = "x86_64"), not(any(gentab_shim, miri))))
-        {
-            std::sync::atomic::compiler_fence(SeqCst);
-        } else {
-            fence(SeqCst);
-        }
+        let _notice = notice;
         f(pin.view())
     }
 
@@ -332,9 +329,31 @@ impl<K, V, S, X> Engine<K, V, S, X> {
     }
 }
 
-struct Posted(&'static AtomicU64);
+/// A cheaper pin. Every 128th epoch pin collects, which writes memory that all threads share. This
+/// posts the next ticket on a cache line of the thread's own, and holds back that and later ones.
+pub struct Notice(&'static AtomicU64);
 
-impl Drop for Posted {
+impl Notice {
+    /// `None` if this thread has a notice up already, or has never pinned.
+    #[inline(always)]
+    pub fn post() -> Option<Self> {
+        let notice = sync::notice()?;
+        // Acquire pairs with `take_ticket`: we will not find what earlier tickets cover.
+        let next = sync::tickets().0.load(Acquire) + 1;
+        notice.compare_exchange(0, next, SeqCst, Relaxed).ok()?;
+        // Pairs with the fence in `passed`: it sees the notice, or we see what was unlinked. On
+        // x86 the CAS is that fence already, as in crossbeam-epoch's own pin.
+        if cfg!(all(any(target_arch = "x86", target_arch = "x86_64"), not(any(gentab_shim, miri))))
+        {
+            std::sync::atomic::compiler_fence(SeqCst);
+        } else {
+            fence(SeqCst);
+        }
+        Some(Self(notice))
+    }
+}
+
+impl Drop for Notice {
     #[inline(always)]
     fn drop(&mut self) {
         // Release pairs with `passed`.
@@ -1692,7 +1711,7 @@ static REGIONS: [std::sync::atomic::AtomicU64; 1 << 11] =
 
 /// A slot or a cell: `tag:12 mark:6 FROZEN:1 WIDE:1 BELOW:1 address:43`, for 16-aligned addresses.
 ///
-/// A near address is kept as its difference, bit by bit, from [`Word::base`]. One that does not fit,
+/// A near address is kept as a signed offset from [`Word::base`]. One that does not fit,
 /// as from a tagged heap, is kept as `FAR`, a region and the lower half.
 #[derive(Clone, Copy, PartialEq)]
 struct Word(u64);
@@ -1700,9 +1719,9 @@ struct Word(u64);
 impl Word {
     #[inline(always)]
     fn base() -> u64 {
-        // Heaps seldom lie at 0x3000_0000_0000, so those differences serve as the special words.
+        // Heaps seldom lie just above 0x4000_0000_0000, so small offsets serve as special words.
         let fixed = cfg!(any(target_arch = "x86_64", target_pointer_width = "32"));
-        3 << 44 | if fixed { 0 } else { (REGIONS[0].load(Relaxed) - 1) >> 15 << 47 }
+        1 << 46 | if fixed { 0 } else { (REGIONS[0].load(Relaxed) - 1) >> 15 << 47 }
     }
 
     fn pack(pointer: *mut u8) -> Self {
@@ -1713,9 +1732,9 @@ impl Word {
             other => other,
         };
         claim(&REGIONS[0]);
-        let near = (address ^ Self::base()) >> 4;
-        if near < BELOW && near & NEAR != 0 && !cfg!(gentab_far) {
-            return Self(near);
+        let near = Self(address.wrapping_sub(Self::base()) >> 4 & (BELOW - 1));
+        if near.near() == Some(pointer) && !cfg!(gentab_far) {
+            return near;
         }
         // With 8 TiB of regions in use, we are out of memory for all purposes.
         let region = REGIONS.iter().position(|region| claim(region) == upper);
@@ -1725,7 +1744,8 @@ impl Word {
 
     #[inline(always)]
     fn near(self) -> Option<*mut u8> {
-        let address = || ((self.0 << 21 >> 17) ^ Self::base()) as usize;
+        let address =
+            || Self::base().wrapping_add_signed(((self.0 << 21) as i64 >> 21) * 16) as usize;
         (self.0 & NEAR != 0).then(|| ptr::with_exposed_provenance_mut(address()))
     }
 
@@ -2108,7 +2128,7 @@ fn take_ticket() -> u64 {
 /// The last ticket whose garbage nobody can see.
 fn passed() -> u64 {
     let passed = sync::tickets().1.load(Acquire);
-    // Pairs with the fence in `briefly`.
+    // Pairs with the fence in `Notice::post`.
     fence(SeqCst);
     // No notice is zero, which wraps to no limit.
     sync::notices().fold(passed, |passed, notice| passed.min(notice.load(Acquire).wrapping_sub(1)))

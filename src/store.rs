@@ -2,7 +2,7 @@
 
 use std::hash::{BuildHasher, Hash};
 
-use crate::engine::{Engine, Entry, Fresh, View};
+use crate::engine::{Engine, Entry, Fresh, Notice, View};
 use crate::{Change, Counter, CounterError, Lookup, Outcome};
 
 pub(crate) type ViewOf<'g, T> =
@@ -146,8 +146,9 @@ pub(crate) trait Store: Sized {
         Self::Key: Lookup<Q>,
     {
         let hash = self.engine().hash(key);
-        if self.has_routine() {
-            let routine = self.engine().briefly(
+        if let Some(notice) = self.has_routine().then(Notice::post).flatten() {
+            let routine = self.engine().under(
+                notice,
                 #[inline(always)]
                 |view| match self.get_quickly(view, hash, key) {
                     Some(value) => Ok(value.map(f)),

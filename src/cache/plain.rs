@@ -6,8 +6,8 @@
 use std::hash::{BuildHasher, Hash};
 
 use super::Cache;
-use super::core::{Core, Entry};
-use crate::engine::Linked;
+use super::core::{Core, Entry, View};
+use crate::engine::{Linked, Notice};
 use crate::store::Store;
 
 impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
@@ -30,8 +30,23 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     #[inline(never)]
     fn insert_plain(&self, key: K, value: V, overwrite: bool) -> bool {
         let hash = self.engine.hash(&key);
-        let pin = self.engine.pin();
-        let view = pin.view();
+        let Some(notice) = Notice::post() else { return self.insert_hooked(key, value, overwrite) };
+        self.engine.under(
+            notice,
+            #[inline(always)]
+            |view| self.put_plain(view, hash, key, value, overwrite),
+        )
+    }
+
+    #[inline(always)]
+    fn put_plain(
+        &self,
+        view: View<'_, K, V, S>,
+        hash: u64,
+        key: K,
+        value: V,
+        overwrite: bool,
+    ) -> bool {
         // Loads and lifetimes need no setting, so they may start on any cache.
         if self.flights.get().is_some()
             || view.state().timers.is_set(view)
@@ -40,7 +55,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
             return self.insert_hooked(key, value, overwrite);
         }
         view.prefetch(hash);
-        let mut fresh = pin.prepare(key, value, false);
+        let mut fresh = view.pin().prepare(key, value, false);
         loop {
             let mut old;
             (old, fresh) = match view.link(hash, fresh, || Some(view.recent())) {
