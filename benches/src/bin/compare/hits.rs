@@ -92,7 +92,7 @@ fn hit_ratio(trace: &Trace, contender: &Contender, capacity: usize, threads: usi
 }
 
 fn percent(ratio: f64) -> String {
-    if ratio.is_nan() { "-".to_owned() } else { format!("{ratio:.2}") }
+    if ratio.is_nan() { "-".to_owned() } else { format!("{ratio:.2}").replace("-0.00", "0.00") }
 }
 
 /// Prints every cell's hit ratio for each contender and thread count, and the means.

@@ -12,6 +12,7 @@ mod latency;
 mod memory;
 mod options;
 mod report;
+mod snapshot;
 mod throughput;
 
 use std::path::{Path, PathBuf};
@@ -65,6 +66,8 @@ enum Command {
     Latency,
     /// Insert latency while a map grows to ten million entries.
     Growth,
+    /// Saving and loading against inserting, at one and ten million entries.
+    Snapshot,
     /// Hit ratios on a folder of traces.
     Hits {
         /// Holds *.txt or *.txt.xz files with one key a line, and perhaps a baselines.tsv with
@@ -94,6 +97,7 @@ const EVERYTHING: &[Command] = &[
     Command::Memory,
     Command::Latency,
     Command::Growth,
+    Command::Snapshot,
     Command::Strings,
     Command::Small,
     Command::Large,
@@ -156,6 +160,7 @@ fn run<P: Payload>(command: &Command, options: &Options) -> Result<()> {
         Command::Resident => memory::resident::<P>(options),
         Command::Latency => latency::reads::<P>(options),
         Command::Growth => latency::growth::<P>(options),
+        Command::Snapshot => snapshot::compare(options),
         Command::Hits { folder, traces } => hits::compare(folder, traces, options),
     }
 }

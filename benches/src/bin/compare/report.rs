@@ -27,7 +27,8 @@ pub fn duration(nanoseconds: f64) -> String {
     match nanoseconds {
         ..1e3 => format!("{nanoseconds:.0} ns"),
         ..1e6 => format!("{} µs", figure(nanoseconds / 1e3)),
-        _ => format!("{} ms", figure(nanoseconds / 1e6)),
+        ..1e9 => format!("{} ms", figure(nanoseconds / 1e6)),
+        _ => format!("{} s", figure(nanoseconds / 1e9)),
     }
 }
 
