@@ -52,11 +52,17 @@
 //! The hand crosses the table once a generation. A race can leave a stale entry behind it, or the
 //! flip to the next eviction; neither touches safety or the count.
 //!
+//! **Eviction.** Each thread claims a segment, from the top down, and *sweeps* it for stale slots,
+//! one for each of its inserts. It then marks the segment as spent, and rebuilds it while it is
+//! emptiest. When no segment is left to claim, victims come from under the hand.
+//!
 //! **Reclamation.** The thread whose CAS unlinks something puts it in a stash that the table owns.
 //! A full batch takes a ticket, and crossbeam-epoch is asked only to report when the ticket's grace
 //! period is over. So destructors run in this table's calls alone, and `drop` finds all garbage.
-//! A stash is borrowed with one swap; a thread that finds it taken uses the next. No CAS suffers
-//! from ABA: what it expects was loaded under a pin, and cannot be reused until that pin ends.
+//! The shortest calls post a [`Notice`] in place of an epoch pin, and a batch waits for those too;
+//! "pin" means either. A stash is borrowed with one swap; a thread that finds it taken uses the
+//! next. No CAS suffers from ABA: what it expects was loaded under a pin, and cannot be reused until
+//! that pin ends.
 //!
 //! **Orderings.** Slots, cells and the pointers above them are written with `Release` and read
 //! with `Acquire` before anything is reached through them. Other pairs are named where they stand.
@@ -216,6 +222,8 @@ pub struct Engine<K, V, S, X = ()> {
     era: AtomicPtr<Era<X>>,
     hasher: S,
     seed: u64,
+    /// Nonzero, and unique in the process.
+    id: u64,
     capacity: AtomicUsize,
     pools: [Pool; 2],
     locals: Shelf<CachePadded<Local>>,
@@ -231,11 +239,13 @@ unsafe impl<K: Send + Sync, V: Send + Sync, S: Sync, X: Send + Sync> Sync for En
 impl<K, V, S, X: Default> Engine<K, V, S, X> {
     /// An empty table whose capacity is `usize::MAX`.
     pub fn new(hasher: S, config: Config) -> Self {
+        static TABLES: std::sync::atomic::AtomicU64 = std::sync::atomic::AtomicU64::new(1);
         Self {
             pools: config.notes.map(|notes| Pool::new(Layout::new::<(K, V)>(), notes)),
             era: AtomicPtr::new(Era::<X>::create(config.expected, 0)),
             hasher,
             seed: if cfg!(gentab_shim) { 0 } else { RandomState::new().hash_one(0) },
+            id: TABLES.fetch_add(1, Relaxed),
             capacity: AtomicUsize::new(usize::MAX),
             locals: Shelf::default(),
             contents: PhantomData,
@@ -2550,31 +2560,36 @@ impl<T> Drop for Lazy<T> {
     }
 }
 
-/// A box that can be replaced while pinned threads read it. An old value becomes garbage of
-/// the table through which it was replaced.
-pub struct Swap<T>(Lazy<T>);
+/// A box that can be replaced while pinned threads read it. An old value becomes garbage of a table,
+/// and goes when that is dropped, so all calls must use the same table. They panic otherwise.
+pub struct Swap<T>(Lazy<T>, AtomicU64);
 
 impl<T> Default for Swap<T> {
     fn default() -> Self {
-        Self(Lazy::default())
+        Self(Lazy::default(), AtomicU64::new(0))
     }
 }
 
 impl<T: Send + Sync + 'static> Swap<T> {
     /// The present value, which the view's pin keeps alive.
     #[inline]
-    pub fn get<'g, K, V, S, X>(&'g self, _: View<'g, K, V, S, X>) -> Option<&'g T> {
-        self.0.get()
+    pub fn get<'g, K, V, S, X>(&'g self, view: View<'g, K, V, S, X>) -> Option<&'g T> {
+        // Relaxed: the table's id is published with the value.
+        self.0.get().inspect(|_| assert!(self.1.load(Relaxed) == view.engine().id, "wrong table"))
     }
 
     /// Puts in `new` if the present value is `old`.
-    #[inline(always)]
     pub fn replace<K, V, S, X>(
         &self,
         view: View<'_, K, V, S, X>,
         old: Option<&T>,
         new: Option<T>,
     ) -> bool {
+        let id = view.engine().id;
+        assert!(
+            self.1.compare_exchange(0, id, Relaxed, Relaxed).err().unwrap_or(id) == id,
+            "wrong table"
+        );
         let old = old.map_or(ptr::null_mut(), |old| ptr::from_ref(old).cast_mut());
         let new = new.map_or(ptr::null_mut(), |new| Box::into_raw(Box::new(new)));
         let swapped = self.0.0.compare_exchange(old, new, AcqRel, Acquire);
