@@ -1,4 +1,48 @@
-//! A lock-free, ETS-like table and the bounded cache built on it.
+//! A lock-free, ETS-like hash table, and the bounded cache built on it.
+//!
+//! ```
+//! let cache = gentab::Cache::new(10_000);
+//! std::thread::scope(|scope| {
+//!     for id in 0..4 {
+//!         let cache = &cache;
+//!         scope.spawn(move || cache.insert(id, format!("user {id}")));
+//!     }
+//! });
+//! assert_eq!(cache.get(&2).as_deref(), Some("user 2"));
+//! ```
+//!
+//! - [`Table`] grows and shrinks with its contents, like an ETS `set`.
+//! - [`Cache`] has the same calls and an exact capacity. Its [builder](CacheBuilder) adds expiry,
+//!   weights, events, statistics and other [policies](Policy).
+//!
+//! # Promises
+//!
+//! 1. **Lock-free.** No call on a table, or on a generational or adaptive cache, waits for another
+//!    thread, growth included (the allocator aside). A plain `get` of a recent key writes no memory
+//!    that threads share. The calls that may wait, such as loads, say so.
+//! 2. **Linearizable** for each key. A write is visible when it returns.
+//! 3. **Exact capacity**, from 0 to `usize::MAX`. Nothing is evicted while there is room. Memory
+//!    follows the contents, not the limit.
+//! 4. **The [generational rule](Cache#the-generational-rule)** picks victims, unless you choose another.
+//! 5. **[Walks](Table::first)** meet every key that is present throughout exactly once.
+//! 6. **A table owns its garbage.** Destructors run only inside its own calls, and when `drop` returns
+//!    every key and value has been dropped once. They run some time after the removal, in batches and
+//!    on any writing thread; [`reclaim`](Table::reclaim) runs them now.
+//! 7. **Panics and re-entry** in `Hash`, `Eq`, `Clone`, `Drop` or a callback leave it sound and usable.
+//!    A panic in a listener, or in the destructor of an entry that an earlier call removed, is reported
+//!    by the panic hook and does not unwind out of the write that happened to run it.
+//!
+//! # Features
+//!
+//! All are off by default.
+//!
+//! | feature | adds |
+//! |---|---|
+//! | `glob` | `remove_matching`, for patterns such as `user:*` |
+//! | `manager` | `CacheManager`: named caches, configured from a TOML file |
+//! | `persistent` | `PersistentLru`: an immutable LRU whose old versions stay usable |
+//! | `serde` | `Serialize` and `Deserialize` for `Table` |
+//! | `snapshot` | `save` and `load`, to one file that survives a crash |
 
 #![deny(unsafe_code)]
 
@@ -13,6 +57,8 @@ mod hasher;
 mod key;
 #[cfg(feature = "manager")]
 pub mod manager;
+#[cfg(doctest)]
+mod misuse;
 #[cfg(feature = "persistent")]
 pub mod persistent;
 pub mod policy;
@@ -30,8 +76,37 @@ pub use compute::{Change, Outcome};
 pub use counter::{Counter, CounterError};
 pub use hasher::{DefaultHasher, DefaultState};
 pub use key::{Lookup, Pair};
+#[cfg(feature = "manager")]
+pub use manager::CacheManager;
 #[cfg(feature = "persistent")]
 pub use persistent::PersistentLru;
 pub use policy::Policy;
 pub use table::{PinnedTable, Table};
 pub use walk::{Continuation, IntoIter, Iter, Keys};
+
+/// Compiles and runs the code in the manual.
+#[cfg(all(
+    doctest,
+    feature = "glob",
+    feature = "manager",
+    feature = "persistent",
+    feature = "snapshot"
+))]
+mod manual {
+    macro_rules! pages {
+        ($($name:ident: $path:literal),*) => {$(
+            #[doc = include_str!($path)]
+            mod $name {}
+        )*};
+    }
+    pages!(
+        cache: "../docs/cache.md",
+        configuration: "../docs/configuration.md",
+        migrating: "../docs/migrating.md",
+        snapshots: "../docs/snapshots.md"
+    );
+}
+
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+mod readme {}
