@@ -200,3 +200,19 @@ fn a_borrowed_tuple_look_up_allocates_nothing() {
     // The least, since the test harness allocates now and then.
     assert_eq!((0..100).map(allocated).min(), Some(0));
 }
+
+#[test]
+fn a_loader_holds_no_pin() {
+    let _turn = turn();
+    let (cache, value) = (Cache::new(10), Arc::new(()));
+    let remove_and_reclaim = || {
+        cache.insert(0, Arc::clone(&value));
+        cache.remove(&0);
+        cache.reclaim();
+        assert_eq!(Arc::strong_count(&value), 1);
+        Arc::new(())
+    };
+    cache.get_or_insert_with(1, remove_and_reclaim);
+    let load = std::pin::pin!(cache.get_or_insert_with_async(2, async { remove_and_reclaim() }));
+    assert!(load.poll(&mut Context::from_waker(Waker::noop())).is_ready());
+}

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::thread::yield_now;
 
 use gentab::Cause::{Evicted, Expired, Explicit, Refused, Replaced};
-use gentab::{Cause, Change, Clock, Expiry, Janitor};
+use gentab::{Cause, Change, Clock, Expiry, Janitor, Policy};
 use rand::prelude::*;
 
 use crate::support::Heard::{In, Out};
@@ -60,8 +60,11 @@ fn churn(rig: &Rig, thread: u64) -> Vec<(u64, Cause)> {
 
 #[test]
 fn each_value_departs_once_with_its_true_cause_and_the_books_balance() {
-    for rig in rigs(|cache| cache.capacity(16).max_weight(64).weigher(|_, &value| weight(value))) {
+    let lru = || Numbers::builder().policy(Policy::Lru).pending_limit(4);
+    for builder in builders().chain([lru(), lru().policy_thread()]) {
+        let rig = Rig::new(builder.capacity(16).max_weight(64).weigher(|_, &value| weight(value)));
         let known = together(4, |thread| churn(&rig, thread)).concat();
+        rig.maintain();
         assert!(rig.len() <= rig.capacity() && rig.weight() <= rig.max_weight());
         rig.pass(3);
         rig.maintain();
@@ -139,17 +142,21 @@ fn an_idle_entry_that_one_reader_saw_expired_never_comes_back() {
         let missed = [const { AtomicBool::new(false) }; 100];
         together(3, |thread| {
             for round in 0..30 {
-                for (key, missed) in (0..).zip(&missed) {
+                // Fewer keys in each round, so that they expire one after another.
+                for (key, missed) in
+                    (0..).zip(&missed).filter(|(key, _)| round % 3 == 0 || key >= &(round * 3))
+                {
                     let before = missed.load(SeqCst);
                     let hit = if thread == 0 { rig.increment(&key, 1).ok() } else { rig.get(&key) };
                     assert!(!(before && hit.is_some()), "at {:?}", rig.clock.now());
                     missed.fetch_or(hit.is_none(), SeqCst);
-                    if key == (round * 7 + thread * 31) % 200 {
+                    if key == 99 - thread {
                         rig.pass(1);
                     }
                 }
             }
         });
+        assert!(missed[0].load(SeqCst));
     }
 }
 
