@@ -1,0 +1,22 @@
+//! What gentab takes from its platform, over loom, and the means to run a model on it.
+//!
+//! A model sets a table up, calls [`race`] once, and checks what is left. Only the race runs under
+//! loom: before and after it there is one thread, and an atomic is a plain number.
+
+mod atomic;
+mod cell;
+mod epoch;
+mod heap;
+mod model;
+mod mutant;
+mod world;
+
+pub use atomic::{AtomicBool, AtomicI64, AtomicPtr, AtomicU64, AtomicUsize, fence};
+pub use atomic::{notice, notices, tickets};
+pub use cell::{Tracked, UnsafeCell};
+pub use epoch::{Guard, pin};
+pub use loom::sync::{Condvar, Mutex, MutexGuard, RwLock};
+pub use loom::thread::{self, yield_now};
+pub use model::{Model, race, race_all, race3};
+pub use mutant::mutant;
+pub use world::seat;

@@ -1,0 +1,56 @@
+//! Litmus tests of the shim: it must allow what Rust's memory model allows, and no more.
+
+use std::sync::atomic::Ordering::{self, AcqRel, Acquire, Relaxed, Release, SeqCst};
+
+use shim::{AtomicU64, Model, fence, race};
+
+/// Each thread writes its own flag and reads the other's, with `between` between.
+fn store_buffering(sides: [(Ordering, fn(), Ordering); 2], both_may_miss: bool) {
+    let legal = [(0, 1), (1, 0), (1, 1)].into_iter().chain(both_may_miss.then_some((0, 0)));
+    Model::preemptions(2).check(legal, move || {
+        let flags = [AtomicU64::new(0), AtomicU64::new(0)];
+        let side = |own: usize| {
+            let (write, between, read) = sides[own];
+            flags[own].swap(1, write);
+            between();
+            flags[1 - own].load(read)
+        };
+        race(|| side(0), || side(1))
+    });
+}
+
+const SEQ_CST: (Ordering, fn(), Ordering) = (SeqCst, || (), SeqCst);
+
+#[test]
+fn seq_cst_accesses_have_one_order() {
+    store_buffering([SEQ_CST, SEQ_CST], false);
+}
+
+#[test]
+fn a_fence_joins_that_order() {
+    store_buffering([SEQ_CST, (Relaxed, || fence(SeqCst), Relaxed)], false);
+}
+
+#[test]
+fn a_weaker_write_does_not() {
+    store_buffering([SEQ_CST, (AcqRel, || (), SeqCst)], true);
+}
+
+#[test]
+fn a_weaker_read_does_not() {
+    store_buffering([SEQ_CST, (SeqCst, || (), Acquire)], true);
+}
+
+#[test]
+fn a_pin_is_no_fence() {
+    store_buffering([(Release, || drop(shim::pin()), Acquire); 2], true);
+}
+
+/// Without the shim's marks, loom never lets the second thread go first.
+#[test]
+fn a_load_before_a_write_hides_no_race() {
+    Model::preemptions(2).check([0, 1], || {
+        let flag = AtomicU64::new(0);
+        race(|| flag.load(Relaxed), || flag.swap(flag.load(Relaxed) + 1, Relaxed)).0
+    });
+}

@@ -1,0 +1,180 @@
+//! The hand-over from a loader to its waiters, and writes against a load that is storing its result.
+
+use std::cell::Cell;
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Wake, Waker};
+
+use shim::{Condvar, Model, Mutex, race, race3};
+
+use crate::support::{A, B, C, Cache, D, builder, keys, n};
+
+/// A cache that has loaded before, or the race would also be one to make its table of loads.
+fn warm() -> Cache<u16> {
+    let cache = builder().build();
+    assert_eq!(cache.try_get_or_insert_with(n(B), || Err(())), Err(()));
+    cache
+}
+
+fn model() -> Model {
+    Model::preemptions(2)
+}
+
+#[derive(Default)]
+struct Bell(Mutex<bool>, Condvar);
+
+impl Wake for Bell {
+    fn wake(self: Arc<Self>) {
+        *self.0.lock().unwrap() = true;
+        self.1.notify_one();
+    }
+}
+
+/// A lost wake-up shows as a deadlock.
+fn block_on<R>(future: impl Future<Output = R>) -> R {
+    let (mut future, bell) = (pin!(future), Arc::new(Bell::default()));
+    let waker = Waker::from(Arc::clone(&bell));
+    loop {
+        if let Poll::Ready(result) = future.as_mut().poll(&mut Context::from_waker(&waker)) {
+            return result;
+        }
+        let mut rung = bell.0.lock().unwrap();
+        while !std::mem::take(&mut *rung) {
+            rung = bell.1.wait(rung).unwrap();
+        }
+    }
+}
+
+/// Two callers share one load, whichever runs it. `second` is given its loader.
+fn one_load(
+    model: Model,
+    cache: fn() -> Cache<u16>,
+    second: fn(&Cache<u16>, &dyn Fn() -> u16) -> u16,
+) {
+    model.check([1, 2], move || {
+        let (cache, loads) = (cache(), Cell::new(0));
+        let load = |value| {
+            loads.set(loads.get() + 1);
+            value
+        };
+        let (one, two) =
+            race(|| cache.get_or_insert_with(n(A), || load(1)), || second(&cache, &|| load(2)));
+        assert_eq!((loads.get(), two, cache.get(&n(A))), (1, one, Some(one)));
+        one
+    });
+}
+
+#[test]
+fn a_waiter_shares_the_load() {
+    one_load(model(), warm, |cache, load| cache.get_or_insert_with(n(A), load));
+}
+
+#[test]
+fn the_first_two_loads_of_a_cache() {
+    let cold = || builder().build();
+    one_load(Model::preemptions(1), cold, |cache, load| cache.get_or_insert_with(n(A), load));
+}
+
+#[test]
+fn an_async_waiter_is_woken() {
+    one_load(model(), warm, |cache, load| {
+        block_on(cache.get_or_insert_with_async(n(A), async { load() }))
+    });
+}
+
+#[test]
+fn a_waiter_takes_over_from_a_failed_load() {
+    model().check([Ok(2), Err(())], || {
+        let cache = warm();
+        let fail = || cache.try_get_or_insert_with(n(A), || Err(()));
+        let (failed, value) = race(fail, || cache.get_or_insert_with(n(A), || 2));
+        assert_eq!((value, cache.get(&n(A))), (2, Some(2)));
+        failed
+    });
+}
+
+#[test]
+fn a_waiter_takes_over_from_a_dropped_future() {
+    model().check([false, true], || {
+        let cache = warm();
+        let abandon = || {
+            let load = pin!(cache.get_or_insert_with_async(n(A), std::future::pending()));
+            load.poll(&mut Context::from_waker(Waker::noop())).is_ready()
+        };
+        let (hit, value) = race(abandon, || cache.get_or_insert_with(n(A), || 2));
+        assert_eq!((value, cache.get(&n(A))), (2, Some(2)));
+        hit
+    });
+}
+
+/// One thread loads a source that holds 1. The other sets it to 2 and then calls `write`, after
+/// which the cache must never hold the 1. An outcome is what the load returned and what is left.
+fn invalidate(model: Model, write: fn(&Cache<u16>), legal: &[(u16, Option<u16>)]) {
+    model.check(legal.iter().copied(), move || {
+        let (cache, source) = (warm(), Mutex::new(1));
+        let load = || cache.get_or_insert_with(n(A), || *source.lock().unwrap());
+        let (loaded, seen) = race(load, || {
+            *source.lock().unwrap() = 2;
+            write(&cache);
+            cache.peek(&n(A))
+        });
+        assert_ne!(seen, Some(1), "the old value is seen after the write");
+        keys(&cache);
+        (loaded, cache.get(&n(A)))
+    });
+}
+
+const REMOVED: &[(u16, Option<u16>)] = &[(1, None), (2, None), (2, Some(2))];
+
+#[test]
+fn remove_load() {
+    invalidate(model().reaches(&["cancel", "freeze"]), |cache| _ = cache.remove(&n(A)), REMOVED);
+}
+
+#[test]
+fn retain_load() {
+    invalidate(model().reaches(&["cancel"]), |cache| cache.retain(|_, _| false), REMOVED);
+}
+
+#[test]
+fn clear_load() {
+    invalidate(model(), Cache::clear, REMOVED);
+}
+
+#[test]
+fn insert_load() {
+    let legal = &[(1, Some(3)), (2, Some(3)), (3, Some(3))];
+    invalidate(model().reaches(&["cancel"]), |cache| _ = cache.insert(n(A), 3), legal);
+}
+
+#[test]
+fn a_caller_after_a_remove_loads_anew() {
+    let write = |cache: &Cache<u16>| {
+        cache.remove(&n(A));
+        assert_ne!(cache.get_or_insert_with(n(A), || 2), 1, "it joined the older load");
+    };
+    invalidate(Model::preemptions(1), write, &[(1, Some(2)), (2, Some(2))]);
+}
+
+/// The remover's `interrupt` meets a cell that a resize has sealed, but not yet frozen.
+#[test]
+#[ignore = "slow"]
+fn remove_load_resize() {
+    let model = Model::preemptions(2).stale_loads(2).reaches(&["cancel", "fill"]);
+    model.check([None, Some(2)], || {
+        let (cache, source) = (warm(), Mutex::new(1));
+        // Leaves two cells and one key, whose removal halves the directory.
+        [C, D, D + 1].into_iter().for_each(|key| _ = cache.insert(n(key), 0));
+        cache.reclaim();
+        cache.retain(|key, _| key.get() == C);
+        race3(
+            || cache.get_or_insert_with(n(A), || *source.lock().unwrap()),
+            || {
+                *source.lock().unwrap() = 2;
+                cache.remove(&n(A))
+            },
+            || (cache.remove(&n(C)), cache.first().is_some()),
+        );
+        cache.get(&n(A))
+    });
+}

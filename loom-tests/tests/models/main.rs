@@ -1,0 +1,14 @@
+//! loom models of gentab's real source. docs/loom.md says how to run and to read them.
+
+mod expiry;
+mod generations;
+mod harness;
+mod loading;
+mod publication;
+mod real_epoch;
+mod reclamation;
+mod script;
+mod support;
+mod table;
+mod walks;
+mod weights;

@@ -1,0 +1,99 @@
+//! Readers against the reuse of entries, and threads that share stashes, tickets and chunks.
+
+use shim::{Model, race};
+
+use crate::script::Call::*;
+use crate::script::scripts;
+use crate::support::{A, B, C, Cache, D, Number, builder, filled, keys, n};
+use crate::table::ONE;
+
+fn model() -> Model {
+    Model::preemptions(2)
+}
+
+scripts! {
+    // The second write takes the place of the entry that the first retired, unless a pin holds it.
+    read_reuse: Model::preemptions(3), ONE => [Insert(A, 2), Insert(A, 3)] | [Get(A)];
+    pinned_reuse: Model::preemptions(3), ONE => [Insert(A, 2), Insert(A, 3)] | [Pinned(A)];
+    // `B` lies where `A` did, so a reader that is let down would return its value.
+    read_remove_reuse: Model::preemptions(3), ONE => [Take(A), Insert(B, 2)] | [Get(A)];
+    two_readers_one_notice: model().one_seat(), ONE => [Insert(A, 2)] | [Get(A)] | [Get(B)];
+    compute_reuse: model(), ONE => [Insert(A, 2), Insert(A, 1)] | [Add(A, 4)];
+    one_stash: model().one_seat(), ONE => [Insert(A, 2)] | [Insert(A, 3)];
+    reclaim_write: model().reaches(&["give_back"]), ONE => [Reclaim] | [Insert(A, 2)];
+    // The ticket of one writer may be passed by the other's grace period.
+    two_tickets_and_a_notice: model().stale_loads(1), &[Insert(A, 1), Insert(B, 1)]
+        => [Replace(A, 2)] | [Replace(B, 2)] | [Get(A)];
+    two_tickets_and_a_pin: model().stale_loads(1), &[Insert(A, 1), Insert(B, 1)]
+        => [Replace(A, 2)] | [Replace(B, 2)] | [Pinned(A)];
+}
+
+#[test]
+fn a_reference_lasts_as_long_as_its_pin() {
+    Model::preemptions(3).check([None, Some(1)], || {
+        let cache = filled(builder().build(), &[A]);
+        let hold = || {
+            let pin = cache.pin();
+            let value = pin.get(&n(A));
+            pin.contains_key(&n(B));
+            value.map(Number::get)
+        };
+        race(hold, || (cache.remove(&n(A)), cache.reclaim())).0
+    });
+}
+
+#[test]
+fn a_nested_read_leaves_the_outer_notice_up() {
+    Model::preemptions(3).check([None, Some(1)], || {
+        let cache = filled(builder().build(), &[A]);
+        let nest = |value: &Number| (cache.contains_key(&n(B)), value.get()).1;
+        race(|| cache.read(&n(A), nest), || cache.remove(&n(A))).0
+    });
+}
+
+/// An entry's weight is an atomic, so the shim checks the hand-over of its memory too.
+fn weighed(present: &[u16], removed: &[u16]) -> Cache {
+    let cache = filled(builder().weigher(|_, _| 1).build(), present);
+    removed.iter().for_each(|&key| assert!(cache.remove(&n(key))));
+    cache
+}
+
+#[test]
+fn a_place_passes_to_another_thread() {
+    model().stale_loads(1).reaches(&["give_back", "push", "refill"]).check([vec![A, C]], || {
+        let cache = weighed(&[A, B], &[]);
+        race(|| (cache.remove(&n(B)), cache.reclaim()), || cache.insert(n(C), n(1)));
+        keys(&cache)
+    });
+}
+
+#[test]
+fn two_threads_give_one_chunk_back() {
+    Model::preemptions(1).reaches(&["give_back", "sweep"]).check([vec![]], || {
+        let cache = weighed(&[A, B], &[]);
+        let remove = |key| (cache.remove(&n(key)), cache.reclaim());
+        race(|| remove(A), || remove(B));
+        keys(&cache)
+    });
+}
+
+#[test]
+fn two_threads_take_listed_chunks() {
+    model().reaches(&["take_list", "list"]).check([vec![A, C]], || {
+        let cache = weighed(&[A, B, C, D], &[B, D]);
+        cache.reclaim();
+        race(|| cache.replace(n(A), n(2)), || cache.replace(n(C), n(2)));
+        keys(&cache)
+    });
+}
+
+#[test]
+fn an_entry_too_large_for_the_pool() {
+    Model::preemptions(3).check([1, 2], || {
+        let cache = builder().build();
+        let large = |value| (n(value), [0_u8; 300]);
+        cache.insert(n(A), large(1));
+        let read = || cache.read(&n(A), |value| value.0.get()).expect("always present");
+        race(read, || cache.insert(n(A), large(2))).0
+    });
+}

@@ -1,0 +1,137 @@
+//! Writes against each other, and against rebuilds, splits, shrinks and `clear`.
+
+use shim::Model;
+
+use crate::script::Call::{self, *};
+use crate::script::scripts;
+use crate::support::{A, B, C, D};
+
+/// Another key with the hash of `A`.
+const TWIN: u16 = A + 0x100;
+
+pub const ONE: &[Call] = &[Insert(A, 1)];
+/// A full line with a tombstone: the next new key rebuilds the segment.
+pub const WORN: &[Call] = &[Insert(A, 1), Insert(B, 1), Take(B)];
+/// The next new key doubles the directory.
+const BRIM: &[Call] = &[Insert(A, 1), Insert(C, 1)];
+/// A doubled directory with both cells vacant: the next insert or removal splits the segment.
+pub const SPLITTING: &[Call] = &[Insert(A, 1), Insert(B, 1), Insert(C, 1)];
+/// Split, but the old directory is still linked: the next insert or removal retires it.
+const SPLIT: &[Call] = &[Insert(A, 1), Insert(B, 1), Insert(C, 1), Take(B), Insert(C, 1)];
+/// Split without `Hash`. The next new key of the lower half rebuilds a blurred segment.
+pub const BLURRED: &[Call] = &[
+    Insert(A, 1),
+    Insert(A + 1, 1),
+    Insert(C, 1),
+    Blur,
+    Reclaim,
+    Insert(A + 3, 1),
+    Take(A + 3),
+    Insert(A + 3, 1),
+    Take(A + 3),
+];
+/// Two cells and one key: its removal halves the directory.
+const LAST: &[Call] = &[Insert(A, 1), Insert(B, 1), Insert(C, 1), Reclaim, Take(B), Take(C)];
+/// Four cells just halved to two vacant ones: the next insert or removal merges the pair with `A`.
+pub const MERGING: &[Call] = &[
+    Insert(A, 1),
+    Insert(B, 1),
+    Insert(C, 1),
+    Insert(D, 1),
+    Insert(D + 1, 1),
+    Reclaim,
+    Take(B),
+    Take(C),
+    Take(D),
+    Take(D + 1),
+];
+
+fn plain() -> Model {
+    Model::preemptions(3)
+}
+
+fn rebuild() -> Model {
+    Model::preemptions(2).stale_loads(2).reaches(&["freeze", "install"])
+}
+
+pub fn resize() -> Model {
+    Model::preemptions(2).stale_loads(2).reaches(&["fill", "install"])
+}
+
+fn clear() -> Model {
+    Model::preemptions(2).stale_loads(3).reaches(&["clear"])
+}
+
+scripts! {
+    insert_insert: plain(), &[] => [Insert(A, 1)] | [Insert(A, 2)];
+    insert_new_insert_new: plain(), &[] => [InsertNew(A, 1)] | [InsertNew(A, 2)];
+    insert_two_keys: plain(), &[] => [Insert(A, 1)] | [Insert(B, 2), Get(A)];
+    insert_equal_hashes: plain(), &[] => [Insert(A, 1), Get(TWIN)] | [Insert(TWIN, 2)];
+    insert_get: plain(), &[] => [Insert(A, 1), Insert(A, 2)] | [Get(A), Get(A)];
+    insert_pinned: plain(), &[] => [Insert(A, 1), Insert(A, 2)] | [Pinned(A), Pinned(A)];
+    insert_remove: plain(), &[] => [Insert(A, 1)] | [Take(A)];
+    overwrite_overwrite: plain(), ONE => [Insert(A, 2)] | [Insert(A, 3)];
+    overwrite_remove: plain(), ONE => [Insert(A, 2)] | [Take(A)];
+    insert_new_remove: plain(), ONE => [InsertNew(A, 2)] | [Take(A)];
+    replace_remove: plain(), ONE => [Replace(A, 2)] | [Take(A)];
+    replace_compute: plain(), ONE => [Replace(A, 2)] | [Add(A, 4)];
+    remove_remove: plain(), ONE => [Take(A)] | [Take(A)];
+    get_remove: plain(), ONE => [Get(A)] | [Take(A)];
+    compute_compute: plain(), &[] => [Add(A, 1)] | [Add(A, 2)];
+    compute_remove: plain(), ONE => [Add(A, 2)] | [Take(A)];
+    compute_insert_new: plain(), &[] => [Add(A, 1)] | [InsertNew(A, 2)];
+    three_on_one_key: plain(), &[] => [InsertNew(A, 1)] | [InsertNew(A, 2)] | [Get(A)];
+
+    rebuild_get: rebuild(), WORN => [Insert(C, 1), Insert(A, 2)] | [Get(A), Get(A)];
+    rebuild_pinned: rebuild(), WORN => [Insert(C, 1), Insert(A, 2)] | [Pinned(A), Pinned(A)];
+    rebuild_overwrite: rebuild(), WORN => [Insert(C, 1), Get(A)] | [Insert(A, 2)];
+    rebuild_insert_new: rebuild(), WORN => [InsertNew(C, 1)] | [InsertNew(C, 2)];
+    rebuild_replace: rebuild(), WORN => [Insert(C, 1)] | [Replace(A, 2)];
+    rebuild_remove: rebuild(), WORN => [Insert(C, 1), Get(A)] | [Take(A)];
+    rebuild_compute: rebuild(), WORN => [Insert(C, 1), Add(A, 2)] | [Add(A, 4)];
+    rebuild_rebuild: rebuild(), WORN => [Insert(C, 1)] | [Insert(D, 2)];
+    // The line of `A` is full, and that of `D` has room until the rebuild closes it.
+    rebuild_insert: rebuild(), &[Insert(A, 1), Insert(B, 1), Take(A), Insert(A, 1)]
+        => [Insert(A + 1, 1)] | [Insert(D, 2)];
+
+    grow_grow: Model::preemptions(2).stale_loads(1).reaches(&["begin_resize"]), BRIM
+        => [Insert(B, 1)] | [Insert(D, 2)];
+    split_get: resize(), SPLITTING => [Insert(C, 2)] | [Get(C), Get(C)];
+    split_pinned: resize(), SPLITTING => [Insert(C, 2)] | [Pinned(C), Pinned(C)];
+    split_insert: resize(), SPLITTING => [Take(A)] | [Insert(D, 2)];
+    split_insert_new: resize(), SPLITTING => [InsertNew(D, 1)] | [InsertNew(D, 2)];
+    split_replace: resize(), SPLITTING => [InsertNew(A, 2)] | [Replace(C, 2)];
+    split_remove: resize(), SPLITTING => [Take(A)] | [Take(A)];
+    split_compute: resize(), SPLITTING => [Insert(C, 2)] | [Add(C, 4)];
+    split_ends: Model::preemptions(2).reaches(&["fill_next"]), SPLIT
+        => [InsertNew(A, 2)] | [InsertNew(C, 2)];
+    split_and_end_get: resize(), SPLITTING => [Reclaim] | [Get(C)];
+    split_and_end_pinned: resize(), SPLITTING => [Reclaim] | [Pinned(C)];
+    grow_pinned: Model::preemptions(2).stale_loads(2).reaches(&["begin_resize"]), BRIM
+        => [Insert(B, 1)] | [Pinned(B)];
+
+    blurred_get: Model::preemptions(2), BLURRED => [Insert(C, 2), Take(C)] | [Get(C), Get(C)];
+    blurred_rebuild_get: rebuild(), BLURRED => [Insert(A + 2, 2)] | [Get(A), Get(A + 2)];
+    blurred_rebuild_insert_new: rebuild(), BLURRED => [InsertNew(A + 2, 1)] | [InsertNew(A + 2, 2)];
+
+    shrink_insert: Model::preemptions(2).reaches(&["begin_resize"]), LAST
+        => [Take(A)] | [Insert(C, 2), Get(A)];
+    merge_get: resize(), MERGING => [Insert(A, 2)] | [Get(A), Get(A)];
+    merge_insert: resize(), MERGING => [InsertNew(A, 2)] | [Insert(B, 2)];
+    merge_insert_new: resize(), MERGING => [InsertNew(B, 1)] | [InsertNew(B, 2)];
+    merge_replace: resize(), MERGING => [Insert(B, 1)] | [Replace(A, 2)];
+    merge_remove: resize(), MERGING => [Insert(A, 2)] | [Take(A)];
+    merge_compute: resize(), MERGING => [Insert(A, 2)] | [Add(A, 4)];
+
+    clear_get: clear(), ONE => [Clear] | [Get(A), Get(A)];
+    clear_pinned: clear(), ONE => [Clear] | [Pinned(A), Pinned(A)];
+    clear_insert: clear(), ONE => [Clear] | [Insert(A, 2)];
+    clear_insert_new: clear(), ONE => [Clear] | [InsertNew(A, 2)];
+    clear_replace: clear(), ONE => [Clear] | [Replace(A, 2)];
+    clear_remove: clear(), ONE => [Clear] | [Take(A)];
+    clear_compute: clear(), ONE => [Clear] | [Add(A, 2)];
+    clear_clear: clear(), ONE => [Clear] | [Clear];
+    clear_rebuild: rebuild(), WORN => [Clear] | [Insert(C, 2)];
+    clear_split: resize(), SPLITTING => [Clear] | [Take(A)];
+    clear_merge: resize(), MERGING => [Clear] | [Insert(B, 2)];
+}
