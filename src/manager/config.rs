@@ -183,8 +183,13 @@ fn syntax_error(text: &str, error: &toml::de::Error) -> ConfigError {
         return syntax(cause.to_owned());
     };
     let number = line_at(text, span.start);
-    let line = text.lines().nth(number - 1).unwrap_or_default().trim();
-    let message = format!("{cause} in `{}`", excerpt(line));
+    let line = text.lines().nth(number - 1).unwrap_or_default();
+    let mut message = format!("{cause} in `{}`", excerpt(line.trim()));
+    // Text pasted from a document brings spaces and quotes that only look right.
+    let is_lookalike = |c: &char| !c.is_ascii() && c.is_whitespace() || "\u{200B}‘’“”".contains(*c);
+    if let Some(found) = line.chars().find(is_lookalike) {
+        message += &format!("; U+{:04X} is not a plain space or quote", u32::from(found));
+    }
     let key = line.split_once('=').map_or("", |(key, _)| key.trim());
     match key.rsplit('.').next().and_then(Setting::from_key) {
         Some(setting) => {

@@ -92,6 +92,8 @@ fn an_error_names_file_line_key_and_what_is_accepted() {
     for (line, kind, accepted) in [
         ("capcity = 5", UnknownKey, "capacity, max_weight, time_to_live"),
         ("capacity = -5", InvalidValue, "from 0 up"),
+        ("capacity =\u{A0}5", Syntax, "U+00A0 is not a plain space"),
+        ("policy = “lru”", Syntax, "U+201C is not a plain space or quote"),
         ("capacity = 1.5", InvalidValue, "whole number"),
         ("capacity = 99999999999999999999", InvalidValue, "whole number"),
         ("capacity = [1]", InvalidValue, "whole number"),

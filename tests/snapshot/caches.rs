@@ -132,3 +132,13 @@ fn snapshots_can_follow_each_other_in_a_stream() {
     }
     assert!(stream.is_empty());
 }
+
+#[test]
+fn an_lru_cache_marks_what_it_used_last() {
+    let cache = Cache::builder().capacity(1000).policy(Policy::Lru).build();
+    (&cache).extend((0..1000).map(|key| (key, key)));
+    assert!((0..100).all(|key| cache.get(&key).is_some()));
+    let smaller = Cache::<u64, u64>::new(700);
+    smaller.load_from(&saved(&cache)[..]).unwrap();
+    assert!((0..100).chain(900..1000).all(|key| smaller.contains_key(&key)));
+}
