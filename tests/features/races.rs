@@ -73,13 +73,19 @@ fn each_value_departs_once_with_its_true_cause_and_the_books_balance() {
         assert_eq!((len, total), (held.len(), held.iter().copied().map(weight).sum()));
 
         let (mut stored, mut causes) = (Vec::new(), HashMap::new());
-        for heard in rig.heard() {
-            match heard {
-                In(_, value) => stored.push(value),
-                Out(_, value, cause) => assert_eq!(causes.insert(value, cause), None, "{value}"),
-                Heard::Cleared => unreachable!(),
+        // A policy thread may still be reporting its last victims.
+        until(|| {
+            for heard in rig.heard() {
+                match heard {
+                    In(_, value) => stored.push(value),
+                    Out(_, value, cause) => {
+                        assert_eq!(causes.insert(value, cause), None, "{value}")
+                    }
+                    Heard::Cleared => unreachable!(),
+                }
             }
-        }
+            stored.iter().filter(|value| !causes.contains_key(*value)).count() <= len
+        });
         let with = |cause| sorted(causes.keys().copied().filter(|value| causes[value] == cause));
         assert!(known.iter().all(|(value, cause)| causes[value] == *cause));
         assert_eq!(with(Explicit).len(), known.iter().filter(|known| known.1 == Explicit).count());

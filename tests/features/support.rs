@@ -138,7 +138,7 @@ pub fn panic_of<R>(f: impl FnOnce() -> R) -> String {
 }
 
 /// Yields until another thread has made `done` true.
-pub fn until(done: impl Fn() -> bool) {
+pub fn until(mut done: impl FnMut() -> bool) {
     let start = Instant::now();
     while !done() {
         assert!(start.elapsed() < PATIENCE, "waited in vain");
