@@ -1155,7 +1155,8 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
         let (mut hash, mut from) = self.pin.lease.with(|stash| stash.sweep);
         loop {
             let lines = self.settled(hash).segment.lines();
-            while let Some(line) = lines.get(from) {
+            // Backwards, to meet the hand only once.
+            while let Some(line) = lines.iter().nth_back(from) {
                 if let Some(index) = Glance::at(line).stale(stamp(generation)).newest() {
                     self.pin.lease.with(|stash| stash.sweep = (hash, from));
                     return Some((&line[index], hash));
@@ -1185,7 +1186,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
             segment.header().spent.store(generation, Relaxed);
             // Now is the cheapest time to clean it, and it will fill about as far again.
             if live * 4 < used * 3 && segment.homes > 2 {
-                self.rebuild_for(segment, hash, |_| used.min(live + 2 * SEGMENT) * 13 / 10);
+                self.rebuild_for(segment, hash, |_| used.min(live + 2 * SEGMENT) * 5 / 4);
             }
         }
         let directory = self.directory();
@@ -1207,6 +1208,8 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
             self.flip(generation, newcomer.filter(|_| self.engine().capacity() > 0));
             self.advance_hand(self.generation())
         })?;
+        // Its claimant is slow, so help from the other end rather than push the hand along.
+        self.pin.lease.with(|stash| stash.sweep = (position, 0));
         Some((entry.slot, position))
     }
 }
@@ -2156,14 +2159,15 @@ impl<K, V, S, X> Engine<K, V, S, X> {
 
     /// Seals a full batch, and frees the older ones that are ready.
     fn turn_over(&self, mut holding: Holding<'_>) {
-        let pin = self.pin();
         // Values that own memory may be large, so a small table keeps few dead ones.
-        let batch = if mem::needs_drop::<(K, V)>() { pin.view().count_now() / 16 } else { BATCH };
+        let batch = match mem::needs_drop::<(K, V)>() {
+            true => (self.pin().view().count_now() / 16).clamp(1, BATCH),
+            false => BATCH,
+        };
         let ticket = take_ticket();
-        drop(pin);
         let seals = holding.with(|stash| {
             stash.seal(ticket);
-            stash.room = batch.clamp(1, BATCH) as isize - 1;
+            stash.room = batch as isize - 1;
             stash.seals = stash.seals.wrapping_add(1);
             stash.seals
         });
@@ -2180,10 +2184,10 @@ impl<K, V, S, X> Engine<K, V, S, X> {
                     }
                 }
             }
-            // With more threads than cores, the pin that holds us up needs a core to end on.
-            if backlog > 16 && !TINY {
-                sync::yield_now();
-            }
+        }
+        // With more threads than cores, the pin that holds us up needs a core to end on.
+        if backlog > 16 && seals % 32_usize.div_ceil(batch) == 0 && !TINY {
+            sync::yield_now();
         }
     }
 
