@@ -1,5 +1,6 @@
 //! Drives one contender with one workload, on any number of threads.
 
+use std::ops::Range;
 use std::sync::Barrier;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -20,6 +21,15 @@ pub fn on_threads<T: Send>(threads: usize, work: impl Fn(usize) -> T + Sync) -> 
         let results = workers.into_iter().map(|worker| worker.join());
         results.map(|r| r.expect("a worker panicked")).collect()
     })
+}
+
+/// The share of a batch's time that lies in `window`.
+///
+/// Behind a contended lock one batch can outlast a window. Counting only whole batches would
+/// understate such a contender, down to nothing.
+fn share_within(batch: Range<Instant>, window: Range<Instant>) -> f64 {
+    let inside = batch.end.min(window.end).saturating_duration_since(batch.start.max(window.start));
+    if inside.is_zero() { 0.0 } else { inside.div_duration_f64(batch.end - batch.start) }
 }
 
 /// What one timed round measured.
@@ -100,25 +110,28 @@ impl<'a, P: Payload> Runner<'a, P> {
         results
     }
 
-    /// Counts the operations that end within `window` of wall-clock time.
+    /// Counts the operations within `window` of wall-clock time.
     ///
     /// An uncounted quarter of a window comes first, in which the threads spread over the cores
     /// and the CPU's caches forget the previous contender.
     pub fn throughput(&mut self, threads: usize, window: Duration) -> Throughput {
         let opens = Instant::now() + window / 4;
+        let closes = opens + window;
         let counts = self.run(threads, |worker| {
-            let (mut operations, mut misses) = (0, 0);
-            loop {
+            let (mut operations, mut misses) = (0.0, 0.0);
+            let mut start = Instant::now();
+            while start < closes {
                 let missed = worker.step();
-                match Instant::now().checked_duration_since(opens) {
-                    None => {}
-                    Some(open) if open > window => return (operations, misses),
-                    Some(_) => (operations, misses) = (operations + BATCH, misses + missed),
-                }
+                let end = Instant::now();
+                let share = share_within(start..end, opens..closes);
+                operations += share * BATCH as f64;
+                misses += share * missed as f64;
+                start = end;
             }
+            (operations, misses)
         });
-        let operations = counts.iter().map(|count| count.0).sum::<usize>() as f64;
-        let misses = counts.iter().map(|count| count.1).sum::<usize>() as f64;
+        let operations: f64 = counts.iter().map(|count| count.0).sum();
+        let misses: f64 = counts.iter().map(|count| count.1).sum();
         Throughput {
             mops: operations / window.as_secs_f64() / 1e6,
             miss_percent: 100.0 * misses / operations.max(1.0),
@@ -148,5 +161,19 @@ impl<'a, P: Payload> Runner<'a, P> {
             }
             reads
         }))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_batch_counts_for_its_part_in_the_window() {
+        let zero = Instant::now();
+        let at = |seconds| zero + Duration::from_secs(seconds);
+        let share = |start, end| share_within(at(start)..at(end), at(10)..at(20));
+        let shares = [share(0, 5), share(8, 12), share(12, 13), share(19, 23), share(0, 100)];
+        assert_eq!(shares, [0.0, 0.5, 1.0, 0.25, 0.1]);
     }
 }
