@@ -1186,7 +1186,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
             segment.header().spent.store(generation, Relaxed);
             // Now is the cheapest time to clean it, and it will fill about as far again.
             if live * 4 < used * 3 && segment.homes > 2 {
-                self.rebuild_for(segment, hash, |_| used.min(live + 2 * SEGMENT) * 5 / 4);
+                self.rebuild_for(segment, hash, |_| used.min(live + 2 * SEGMENT) * 9 / 7);
             }
         }
         let directory = self.directory();
@@ -1301,7 +1301,11 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
     /// Replaces `segment`, unless the way to it has changed. The caller then locates `hash` again.
     #[cold]
     fn rebuild(self, segment: Segment<'g>, hash: u64) {
-        self.rebuild_for(segment, hash, |live| roomy(live.max(self.era.planned)));
+        // Where sweeps are at work, one will soon take many of these entries out.
+        match self.era.swept.load(Relaxed) {
+            0 => self.rebuild_for(segment, hash, |live| roomy(live.max(self.era.planned))),
+            _ => self.rebuild_for(segment, hash, |live| live * 7 / 4),
+        }
     }
 
     /// `rebuild`, with as many slots as `slots` makes of the number of entries.
