@@ -1,6 +1,8 @@
 //! Async loads, polled by hand so that each order of events is exact, and under tokio.
 
+use std::cell::Cell;
 use std::future::pending;
+use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::task::Poll::{Pending, Ready};
@@ -153,5 +155,42 @@ async fn tasks_load_each_key_once_and_hold_results_across_awaits() {
             task.await.unwrap();
         }
         assert_eq!(cache.stats().unwrap().loads, 50);
+    }
+}
+
+/// All keys collide, so each look-up compares its key with the resident 0. That ends the load.
+#[test]
+fn a_load_that_ends_during_any_look_up_of_a_caller_is_not_run_again() {
+    thread_local!(static ON_LOOK_UP: Cell<Option<Box<dyn FnMut()>>> = const { Cell::new(None) });
+    struct Key(u8);
+    impl Eq for Key {}
+    impl PartialEq for Key {
+        fn eq(&self, other: &Self) -> bool {
+            if let Some(mut hook) = (self.0 != other.0).then(|| ON_LOOK_UP.take()).flatten() {
+                hook();
+                ON_LOOK_UP.set(Some(hook));
+            }
+            self.0 == other.0
+        }
+    }
+    impl Hash for Key {
+        fn hash<H: Hasher>(&self, _: &mut H) {}
+    }
+    for ends_at in 0..5 {
+        let cache = Arc::new(Cache::new(10));
+        cache.insert(Key(0), 0);
+        let (shared, mut look_ups) = (Arc::clone(&cache), 0..);
+        let mut loader =
+            started(async move { shared.get_or_insert_with_async(Key(1), later(5)).await });
+        ON_LOOK_UP.set(Some(Box::new(move || {
+            if look_ups.next() == Some(ends_at) {
+                assert_eq!(poll(&mut loader), Ready(5));
+            }
+        })));
+        let mut caller = Box::pin(cache.get_or_insert_with_async(Key(1), unused()));
+        let result = poll(&mut caller);
+        let mut hook = ON_LOOK_UP.take().unwrap();
+        (0..5).for_each(|_| hook());
+        assert_eq!(if result.is_ready() { result } else { poll(&mut caller) }, Ready(5));
     }
 }
