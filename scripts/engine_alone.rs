@@ -33,6 +33,9 @@ fn main() {
     let pin = squares.pin();
     let found = pin.view().find(squares.hash(&12_345_u64), |entry| *entry.key() == 12_345);
     assert_eq!(found.map(|entry| entry.value().as_str()), Some("152399025"));
+    // An entry of one table, offered to another, must not cost the first an entry.
+    let other = Squares::new(RandomState::new(), Config::default());
+    assert!(other.pin().view().evict_stale(found).is_none());
     drop(pin);
     let pairs = squares.into_pairs();
     assert_eq!(pairs.len(), CAPACITY);

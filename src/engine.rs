@@ -13,7 +13,8 @@
 //! a hash pick a cell of the era's *directory*, and the cell names a *segment* of one or two hundred
 //! entries. The next twelve bits are the *tag*. It picks a home line of eight one-word slots, and a
 //! probe runs from there to the first line that is not full. Homes ascend with tags, so the table
-//! is in hash order, and a walk needs no state but a hash. Keys and values never change or move.
+//! is in hash order, and a walk needs no state but a hash. Keys and values stay in place while
+//! anyone can see them.
 //!
 //! # Protocol
 //!
@@ -42,6 +43,7 @@
 //! **Blur.** A split hashes the keys again, for one more bit of tag. If that keeps failing, because
 //! `Hash` panics or comes back to the same segment, the split goes ahead without it. The cell then
 //! says how many low bits of the segment's tags are zeroed, until a later split restores them.
+//! After eleven such splits in a row the keys must be hashed, and one that panics is misplaced.
 //!
 //! **Count.** A new key is linked first and paid for afterwards: with a free unit of capacity, or
 //! by unlinking a victim, whose unit it inherits. So a full cache never writes its counter.
@@ -180,7 +182,7 @@ pub mod sync {
         THREAD.try_with(|thread| thread.handle.pin()).unwrap_or_else(|_| while_exiting())
     }
 
-    /// A small number that no other running thread has, for striping.
+    /// A small number for striping. No other thread has it, but for one that is exiting.
     #[inline]
     pub fn seat() -> usize {
         THREAD.try_with(|thread| thread.seat).unwrap_or(0)
@@ -350,6 +352,7 @@ impl Notice {
         let notice = sync::notice()?;
         // Acquire pairs with `take_ticket`: we will not find what earlier tickets cover.
         let next = sync::tickets().0.load(Acquire) + 1;
+        // Not a store: an exiting thread may share its word with the next owner of its seat.
         notice.compare_exchange(0, next, SeqCst, Relaxed).ok()?;
         // Pairs with the fence in `passed`: it sees the notice, or we see what was unlinked. On
         // x86 the CAS is that fence already, as in crossbeam-epoch's own pin.
@@ -1045,7 +1048,8 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
     #[inline(always)]
     pub fn stale_gone(self, hash: u64, cause: Entry<'g, K, V, S, X>) {
         let hand = self.era.hand.load(Relaxed);
-        // Coarser than a tag, since the directory may have grown since the hand was set.
+        // Coarser than a tag, since the directory may have grown since the hand was set. A deep
+        // blur can defeat it, which leaves the flip to the next eviction.
         let near = (hand ^ hash) >> (self.directory().shift + TAG_BITS / 2) == 0;
         if near || (hand ^ self.generation()) & HAND_GENERATION != 0 {
             cause.apart(|cause| cause.view.settle(Some(cause)));
@@ -1140,10 +1144,18 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
     ) -> Option<(Entry<'g, K, V, S, X>, u64)> {
         let generation = self.generation();
         let (slot, near) = self.sweep(generation).or_else(|| match newcomer {
-            Some(new) => new.apart(|new| new.view.under_hand(generation, Some(new))),
-            None => self.under_hand(generation, None),
+            // A slot of another table must never pass for ours.
+            Some(new) if ptr::eq(new.view.era, self.era) => {
+                new.apart(|new| new.view.under_hand(generation, Some(new)))
+            }
+            _ => self.under_hand(generation, None),
         })?;
         let mut victim = self.entry(slot, UNKNOWN)?;
+        if victim.word.is_frozen() {
+            // Rather than follow it by a `Hash` that may lead elsewhere.
+            self.rebuild(self.locate(near).segment, near);
+            return None;
+        }
         let shift = self.directory().shift;
         let near = (near >> shift >> TAG_BITS << TAG_BITS | victim.word.tag()) << shift;
         victim.unlink(|mark| mark != self.recent()).then_some((victim, near))
@@ -1379,10 +1391,11 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
                     // SAFETY: no entry leaves a frozen segment before its new cell is filled.
                     let key = unsafe { &(*word.pointer().cast::<(K, V)>()).0 };
                     let sharp = || self.engine().hash(key) >> directory.shift;
-                    parts[half].push(word.with_tag(if blur > 0 {
-                        word.tag() << 1
-                    } else {
-                        sharp()
+                    parts[half].push(word.with_tag(match (tried, blur) {
+                        (false, _) => sharp(),
+                        // No blur is left. Rather misplace the key than stop all writes.
+                        (true, 0) => catch_unwind(AssertUnwindSafe(sharp)).unwrap_or(0),
+                        (true, _) => word.tag() << 1,
                     }));
                 }
             }
@@ -1753,7 +1766,7 @@ impl Word {
         if near.near() == Some(pointer) && !cfg!(gentab_far) {
             return near;
         }
-        // With 8 TiB of regions in use, we are out of memory for all purposes.
+        // Regions are never released. A heap that has used 2,048 counts as out of memory.
         let region = REGIONS.iter().position(|region| claim(region) == upper);
         let region = region.unwrap_or_else(|| alloc::handle_alloc_error(Layout::new::<Line>()));
         Self(FAR | (region as u64) << 28 | (address & 0xFFFF_FFFF) >> 4)

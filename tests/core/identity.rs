@@ -105,6 +105,20 @@ fn a_stored_key_whose_hash_always_writes_does_not_stop_growth() {
 }
 
 #[test]
+fn a_key_that_panics_through_twelve_doublings_can_still_be_removed() {
+    let table = Table::new();
+    table.insert(Hooked(0), 0);
+    HOOK.set(|| std::panic::resume_unwind(Box::new(())));
+    for key in 1..420_000 {
+        let insert = || std::panic::catch_unwind(|| table.insert(Hooked(key), key));
+        assert!((0..20).any(|_| insert().is_ok()), "inserts fail from key {key} on");
+    }
+    table.retain(|key, _| key.0 != 0);
+    assert_eq!(table.len(), 419_999);
+    assert!((1..420_000).all(|key| table.get(&Hooked(key)) == Some(key)));
+}
+
+#[test]
 fn a_stored_key_whose_hash_always_panics_does_not_stop_growth() {
     let panics = resize_around_a_hook(|| std::panic::resume_unwind(Box::new(())));
     assert!((1..100).contains(&panics), "{panics} panics");
