@@ -6,8 +6,13 @@ use crate::stop::stop_everywhere;
 
 #[test]
 fn through_flips_and_evictions() {
-    let must_reach =
-        ["engine::flip", "engine::advance_hand", "engine::sweep", "engine::shed", "engine::freeze"];
+    let must_reach = [
+        "engine::flip",
+        "engine::advance_hand",
+        "engine::sweep_on",
+        "engine::shed",
+        "engine::freeze",
+    ];
     stop_everywhere(|| Subject::cache(Spread, |cache| cache.capacity(6)), &must_reach);
 }
 

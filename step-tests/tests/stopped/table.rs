@@ -7,7 +7,7 @@ use crate::stop::stop_everywhere;
 #[test]
 fn through_rebuilds_resizes_and_reclamation() {
     let must_reach = [
-        "engine::pin_briefly",
+        "engine::post",
         "engine::link",
         "engine::update",
         "engine::freeze",
