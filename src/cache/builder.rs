@@ -18,8 +18,6 @@ use crate::policy::ledger::MakeOrder;
 use crate::policy::pending::MAX_WRITES;
 use crate::policy::{EvictionOrder, Policy};
 
-const DEFAULT_PENDING_LIMIT: usize = 256;
-
 /// Starts the policy thread. It is picked where the bounds that a thread needs are known to hold.
 type StartService<K, V, S> = fn(&Arc<Core<K, V, S>>) -> io::Result<()>;
 
@@ -110,8 +108,8 @@ impl<K, V, S> CacheBuilder<K, V, S> {
         Self { custom_policy: Some(Box::new(move || Box::new(make()))), ..self }
     }
 
-    /// How many writes an ordered policy may have yet to hear of; 256 by default. A caller that finds
-    /// the queue full **waits** until it drains.
+    /// How many writes an ordered policy may have yet to hear of. A caller that finds the queue full
+    /// **waits** until it drains. The default is an eighth of the capacity, from 16 to 1,024.
     ///
     /// The cache can be over its limits by this many writes, and one for each writer in flight. Each
     /// thread may also have this many reads pending, up to 1,024. A limit above 65,536 counts as that.
@@ -266,7 +264,8 @@ impl<K, V, S> CacheBuilder<K, V, S> {
             (None, Some(Policy::Adaptive)) => return Ok(Rule::Adaptive),
             (None, _) => return Ok(Rule::Generational),
         };
-        let pending_limit = match self.pending_limit.unwrap_or(DEFAULT_PENDING_LIMIT) {
+        let pending_limit = match self.pending_limit.unwrap_or((self.capacity / 8).clamp(16, 1024))
+        {
             0 => return Err(SettingsError::ZeroPendingLimit),
             limit => limit.min(MAX_WRITES),
         };

@@ -121,7 +121,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
             if weight > 0 && reservation.is_none() {
                 reservation = Some(Reservation::new(&view.state().weight, weight));
             }
-            Some(self.mark_for_new(view))
+            Some(self.mark_for_new(view, hash))
         };
         match view.link(hash, fresh, mark) {
             Linked::Taken(old, fresh) => return Err((old, fresh)),
@@ -248,7 +248,11 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Core<K, V, S> {
 
     #[inline(always)]
     fn on_read<'g>(&self, found: Option<Entry<'g, K, V, S>>) -> Option<&'g V> {
-        let Some(entry) = found.and_then(|entry| self.unexpired(entry, Usage::Used)) else {
+        let live = match found {
+            Some(entry) if entry.is_wide() => self.unexpired(entry, Usage::Used),
+            _ => found,
+        };
+        let Some(entry) = live else {
             self.count(Count::Miss);
             return None;
         };

@@ -59,15 +59,15 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     }
 
     /// Tells the policy of a read that hit.
-    #[inline]
-    pub(super) fn used(&self, mut entry: Entry<'_, K, V, S>) {
+    #[inline(always)]
+    pub(super) fn used(&self, entry: Entry<'_, K, V, S>) {
         match &self.rule {
             Rule::Generational => entry.view().promote(entry),
             Rule::Adaptive => self.adaptive_use(entry),
             Rule::Ordered(ordered) => {
                 let stamp = entry.view().state().stamp();
                 if entry.mark() != stamp {
-                    entry.remark(|_| Some(stamp));
+                    entry.apart(|mut entry| entry.remark(|_| Some(stamp)));
                 }
                 self.queue(ordered, Kind::Read, entry, entry.hash());
             }
@@ -90,10 +90,10 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     }
 
     #[inline]
-    pub(super) fn mark_for_new(&self, view: View<'_, K, V, S>) -> u8 {
+    pub(super) fn mark_for_new(&self, view: View<'_, K, V, S>, hash: u64) -> u8 {
         match self.rule {
             Rule::Generational => view.recent(),
-            Rule::Adaptive => self.adaptive_mark(view),
+            Rule::Adaptive => self.adaptive_mark(view, hash),
             Rule::Ordered(_) => view.state().stamp(),
         }
     }

@@ -10,6 +10,7 @@
 
 use crossbeam_utils::CachePadded;
 
+use crate::engine::prefetch_word;
 use crate::sync::{AtomicU64, Relaxed};
 
 /// How often an entry was used, where zero is probation, above the period of its last use.
@@ -51,14 +52,22 @@ impl Mark {
     /// How good a victim this entry is for a sample. Zero leaves it to the window.
     #[inline]
     pub(crate) fn badness(self, period: u8) -> u32 {
-        let age = self.age(period);
-        if self.on_probation() && age < Self::STRANDED { 0 } else { badness(age, self.uses()) }
+        // By mark, with the age in place of the period. A table, since a branch would be a coin toss.
+        const BADNESS: [u8; 64] = {
+            let (mut table, mut at) = ([0; 64], Mark::STRANDED);
+            while at < 64 {
+                table[at as usize] = badness(at & 15, at >> 4) as u8;
+                at += 1;
+            }
+            table
+        };
+        BADNESS[usize::from(self.0 & 48 | self.age(period))].into()
     }
 }
 
 #[inline]
-pub(crate) fn badness(age: u8, uses: u8) -> u32 {
-    (u32::from(age) + 1) * [6, 6, 4, 3][usize::from(uses & 3)]
+pub(crate) const fn badness(age: u8, uses: u8) -> u32 {
+    (age as u32 + 1) * [6, 6, 4, 3][uses as usize]
 }
 
 /// What is remembered of the evicted keys whose hashes lead here, in one pair of cache lines.
@@ -93,6 +102,8 @@ struct Counters {
     /// Inserts in this period.
     inserts: AtomicU64,
     hand: AtomicU64,
+    /// Eight times the moving average of the badness that samples have found.
+    usual: AtomicU64,
 }
 
 pub(crate) struct History {
@@ -118,6 +129,7 @@ impl History {
         let share =
             |old: &History| old.counters.target.load(Relaxed) as f64 / old.size.max(1) as f64;
         history.set_target((old.map_or(0.0, share) * size as f64) as u64);
+        history.counters.usual.store(8 * u64::from(badness(15, 1)), Relaxed);
         if let Some(old) = old {
             let first = old.counters.popped.load(Relaxed);
             for position in first..first + old.window_len() {
@@ -143,7 +155,9 @@ impl History {
     #[inline]
     pub(crate) fn ends_period(&self, len: usize) -> bool {
         let (inserts, due) = (&self.counters.inserts, (self.size.max(len) / 2).max(1) as u64);
-        inserts.fetch_add(1, Relaxed) + 1 >= due && inserts.swap(0, Relaxed) >= due
+        let count = inserts.load(Relaxed) + 1;
+        inserts.store(count, Relaxed);
+        count >= due && inserts.swap(0, Relaxed) >= due
     }
 
     /// The hash at which the next sample starts. The golden ratio spreads them evenly.
@@ -153,6 +167,20 @@ impl History {
         self.counters.hand.store(hand, Relaxed);
         // No finer than the engine's tags, so that the scan need not hash a key.
         hand & !(u64::MAX >> (self.size.max(1).ilog2() + 2).clamp(12, 40))
+    }
+
+    /// Whether a key that was away for `age` periods is likely enough to beat a sample. Asking halves
+    /// the number of samples on a skewed load, and costs under a tenth of a point of hit ratio.
+    #[inline]
+    pub(crate) fn is_worth_a_sample(&self, age: u8) -> bool {
+        age < 2 || 8 * u64::from(badness(age, 1)) < self.counters.usual.load(Relaxed)
+    }
+
+    /// Notes the badness of a sample's worst entry.
+    #[inline]
+    pub(crate) fn sampled(&self, badness: u32) {
+        let usual = self.counters.usual.load(Relaxed);
+        self.counters.usual.store(usual - usual / 8 + u64::from(badness), Relaxed);
     }
 
     #[inline]
@@ -207,6 +235,23 @@ impl History {
             edge: &block.edge,
             edge_print: (mixed >> 16 & 0xFFFF_FFFF).max(1),
         }
+    }
+
+    /// Starts to fetch what an insert of `hash` will touch, so that its cache misses overlap.
+    /// `slot` is to do the same for the likely victim's slot.
+    #[inline]
+    pub(crate) fn prefetch(&self, hash: u64, slot: impl FnOnce(u64)) {
+        let fetch = |hash| {
+            let trace = self.trace(hash);
+            prefetch_word(trace.ghosts);
+            prefetch_word(trace.edge);
+        };
+        prefetch_word(&self.counters.popped);
+        fetch(hash);
+        prefetch_word(self.cell(self.counters.pushed.load(Relaxed)));
+        let victim = self.cell(self.counters.popped.load(Relaxed)).load(Relaxed);
+        fetch(victim);
+        slot(victim);
     }
 
     /// Notes the eviction of an entry.

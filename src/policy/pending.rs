@@ -70,7 +70,7 @@ impl Ring {
     }
 
     /// Returns how many cells are now in use, or `None` if there was no room.
-    #[inline]
+    #[inline(always)]
     fn push(&self, place: u64, access: Access) -> Option<u64> {
         // Acquire pairs with `free`: the consumer is done with the cell.
         let freed = self.freed.load(Acquire);
@@ -132,7 +132,7 @@ impl Pending {
         Pending { writes: Ring::new(limit), reads: Shelf::default() }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn push(&self, access: Access) -> Pushed {
         if access.kind != Kind::Read {
             return self.writes.push(0, access).map_or(Pushed::Full, |_| Pushed::Due);
@@ -142,7 +142,11 @@ impl Pending {
         match ring.push(self.writes_queued(), access) {
             None => Pushed::Full,
             // Not at every read from there on, or readers would fight over the consumer's lock.
-            Some(len) if len * 2 >= ring.limit && len % 32 == 0 => Pushed::Due,
+            Some(len)
+                if len * 2 >= ring.limit && len & ((ring.cells.len() as u64 - 1) / 16) == 0 =>
+            {
+                Pushed::Due
+            }
             Some(_) => Pushed::Queued,
         }
     }

@@ -1,18 +1,22 @@
 //! The adaptive policy at work on the table. [`crate::policy::adaptive`] explains it.
 
 use std::hash::{BuildHasher, Hash};
+use std::mem;
 
 use crate::cache::core::{Core, Entry, View};
 use crate::policy::adaptive::{History, Mark, badness};
 use crate::sync::Relaxed;
 
 /// A sample ends once it has seen this many entries and one is in the main set.
-const SAMPLE: usize = 13;
+const SAMPLE: usize = 10;
 
 impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     /// A new key goes on probation only if it needs a victim. Its weight is counted already.
-    pub(super) fn adaptive_mark(&self, view: View<'_, K, V, S>) -> u8 {
+    pub(super) fn adaptive_mark(&self, view: View<'_, K, V, S>, hash: u64) -> u8 {
         let room = !(self.is_overweight(view) || view.is_full());
+        if let Some(history) = view.state().history.get(view).filter(|_| !room) {
+            history.prefetch(hash, |hash| view.prefetch(hash));
+        }
         Mark::new(room.into(), view.state().period()).0
     }
 
@@ -26,15 +30,17 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     }
 
     /// The history, made anew if the number of entries has moved far from its size.
-    #[inline]
+    #[inline(always)]
     fn history<'g>(&self, view: View<'g, K, V, S>) -> &'g History {
+        let history = view.state().history.get(view);
+        let fit = history.filter(|it| it.suits(view.count_now(), self.engine.capacity()));
+        fit.unwrap_or_else(|| Self::renew_history(view, history))
+    }
+
+    #[cold]
+    fn renew_history<'g>(view: View<'g, K, V, S>, old: Option<&History>) -> &'g History {
         let (period, history) = (&view.state().period, &view.state().history);
-        let len = view.count_now();
-        let old = history.get(view);
-        if let Some(history) = old.filter(|history| history.suits(len, self.engine.capacity())) {
-            return history;
-        }
-        if history.replace(view, old, Some(History::new(len, old))) && old.is_none() {
+        if history.replace(view, old, Some(History::new(view.count_now(), old))) && old.is_none() {
             period.fetch_add(1, Relaxed);
         }
         history.get(view).expect("a history is only ever replaced by another")
@@ -61,18 +67,23 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
             }
             _ => {}
         }
+        // Judged while the key is owed for, so that a panic in a sample's `Hash` still counts it.
+        let (mut unjudged, mut proven) = (Mark(new.mark()).on_probation(), false);
+        let mut victim = view.admit(
+            #[inline(always)]
+            || {
+                let mut beaten = None;
+                if mem::take(&mut unjudged) {
+                    (proven, beaten) = self.judge(new);
+                }
+                self.adaptive_victim(view, Some(new), beaten)
+            },
+        );
         if !Mark(new.mark()).on_probation() {
-            return view.admit(|| self.adaptive_victim(view, Some(new), None));
+            return victim;
         }
-        // Judged inside `admit`, which counts the key even if a sample's `Hash` panics.
-        let mut verdict = None;
-        let mut victim = view.admit(|| {
-            let (_, beaten) = verdict.get_or_insert_with(|| self.judge(new));
-            self.adaptive_victim(view, Some(new), beaten.take())
-        });
-        let (proven, beaten) = verdict.unwrap_or_else(|| self.judge(new));
-        if beaten.is_some() && self.is_overweight(view) {
-            victim = self.adaptive_victim(view, Some(new), beaten).inspect(|_| view.count(-1));
+        if unjudged {
+            (proven, victim) = new.apart(|new| self.judge_by_weight(new));
         }
         if proven || !self.history(view).push(new.hash()) {
             let (mut new, main) = (new, Mark::new(1, view.state().period()));
@@ -81,8 +92,16 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         victim
     }
 
+    /// [`judge`](Self::judge) where the count had room. Evicts the beaten entry if the weight has none.
+    fn judge_by_weight<'g>(&self, new: Entry<'g, K, V, S>) -> (bool, Option<Entry<'g, K, V, S>>) {
+        let (view, (proven, beaten)) = (new.view(), self.judge(new));
+        let beaten = beaten.filter(|_| self.is_overweight(view));
+        let victim = beaten.and_then(|_| self.adaptive_victim(view, Some(new), beaten));
+        (proven, victim.inspect(|_| view.count(-1)))
+    }
+
     /// Whether `new` may skip probation, and the main entry that it has beaten to do so.
-    #[inline]
+    #[inline(always)]
     fn judge<'g>(&self, new: Entry<'g, K, V, S>) -> (bool, Option<Entry<'g, K, V, S>>) {
         let view = new.view();
         let (history, period) = (self.history(view), view.state().period());
@@ -90,12 +109,16 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         if history.window_to_target().is_gt() {
             return (true, None);
         }
+        if !history.is_worth_a_sample(age) {
+            return (false, None);
+        }
         let worst = self.sample(view, history, Some(new));
         let beaten = worst.filter(|worst| badness(age, 1) < Mark(worst.mark()).badness(period));
         (beaten.is_some(), beaten)
     }
 
     /// One attempt to unlink a victim: `chosen` if there is one. The count stays.
+    #[inline(always)]
     pub(super) fn adaptive_victim<'g>(
         &self,
         view: View<'g, K, V, S>,
@@ -115,6 +138,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     }
 
     /// The next victim other than `spared`, if there is any such entry.
+    #[inline(always)]
     pub(super) fn adaptive_pick<'g>(
         &self,
         view: View<'g, K, V, S>,
@@ -139,6 +163,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     }
 
     /// The worst of a few neighbouring entries. It reads slots alone, and writes none.
+    #[inline(never)]
     fn sample<'g>(
         &self,
         view: View<'g, K, V, S>,
@@ -148,16 +173,26 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         let (start, period) = (history.next_sample(), view.state().period());
         let (mut worst, mut most, mut seen) = (None, 0, 0);
         let (mut from, mut wrapped) = (start, false);
+        // A line holds about three entries.
+        let line = (u64::MAX / history.size().max(4) as u64) * 3;
+        (1..5).for_each(|ahead| view.prefetch(start.wrapping_add(line.wrapping_mul(ahead))));
         loop {
-            let next = view.scan(from, if seen == 0 { 4 } else { 2 }, |entry| {
-                seen += 1;
-                let badness = Mark(entry.mark()).badness(period);
-                if (badness > most || worst.is_none()) && !spared.is_some_and(|s| s.is(&entry)) {
-                    (worst, most) = (Some(entry), badness);
-                }
-            });
+            let next = view.scan(
+                from,
+                if seen == 0 { 5 } else { 2 },
+                #[inline(always)]
+                |entry| {
+                    seen += 1;
+                    let badness = Mark(entry.mark()).badness(period);
+                    if (badness > most || worst.is_none()) && !spared.is_some_and(|s| s.is(&entry))
+                    {
+                        (worst, most) = (Some(entry), badness);
+                    }
+                },
+            );
             let enough = if most > 0 { SAMPLE } else { 8 * SAMPLE };
             if seen >= enough || wrapped && next.is_none_or(|next| next >= start) {
+                history.sampled(most);
                 return worst;
             }
             (from, wrapped) = (next.unwrap_or(0), wrapped || next.is_none());

@@ -31,6 +31,10 @@ use crate::sync::{
     AtomicU64, AtomicUsize, Mutex, MutexGuard, Relaxed, SeqCst, fence, lock, seat, thread,
 };
 
+const READS_AT_ONCE: usize = 32;
+/// Tries for room before a caller sleeps. Waking it would take longer than most turns.
+const SPINS: usize = if cfg!(gentab_shim) { 0 } else { 400 };
+
 /// The settings of an ordered cache.
 pub(in crate::cache) struct Ordered {
     pub(in crate::cache) make_order: Box<MakeOrder>,
@@ -104,7 +108,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
 
     /// Queues word of an access, waiting for room if there is none. After a write, the caller goes
     /// on to [`prompt`](Self::prompt).
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn queue(
         &self,
         ordered: &Ordered,
@@ -124,6 +128,15 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     #[cold]
     fn queue_when_drained(&self, ordered: &Ordered, view: View<'_, K, V, S>, access: Access) {
         let desk = ordered.desk(view);
+        for _ in 0..SPINS {
+            if ordered.service.is_some() || desk.consumer.load(Relaxed) == 0 {
+                break;
+            }
+            std::hint::spin_loop();
+            if desk.pending.push(access) != Pushed::Full {
+                return;
+            }
+        }
         // Contents that were cleared need no order.
         while ptr::eq(view.state(), view.pin().view().state()) {
             if !ordered.service.as_ref().is_some_and(Service::await_round)
@@ -263,13 +276,32 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher> Turn<'_, 'g, K, V, S> {
     fn replay(&mut self) {
         let mut batch = mem::take(self.batch);
         self.desk.pending.take(&mut batch);
-        for &(_, access) in &batch {
-            self.apply(access);
+        for run in batch.chunk_by(|a, b| a.1.kind == Kind::Read && b.1.kind == Kind::Read) {
+            for accesses in run.chunks(READS_AT_ONCE) {
+                if accesses[0].1.kind != Kind::Read || !self.apply_reads(accesses) {
+                    accesses.iter().for_each(|&(_, access)| self.apply(access));
+                }
+            }
         }
         *self.batch = batch;
         if self.desk.in_doubt.load(Relaxed) != 0 && self.desk.in_doubt.swap(0, SeqCst) != 0 {
             self.audit();
         }
+    }
+
+    /// Looks all the ids up first, so that their cache misses overlap. Does nothing and returns
+    /// false if one is unknown.
+    #[inline]
+    fn apply_reads(&mut self, reads: &[(u64, Access)]) -> bool {
+        let mut ids = [EntryId::default(); READS_AT_ONCE];
+        for (id, (_, access)) in ids.iter_mut().zip(reads) {
+            let Some(known) = self.ledger.id(access.ticket) else { return false };
+            *id = known;
+        }
+        for &id in &ids[..reads.len()] {
+            self.ledger.call(|order| order.read(id));
+        }
+        true
     }
 
     #[inline]

@@ -32,11 +32,12 @@ impl<T: Copy + Default> IdMap<T> {
         Some(EntryId::new(((self.pages.len() - 1) * PAGE) as u32 + at))
     }
 
+    /// The record of an id that is in use. For any other it may be an old one: checking would cost
+    /// a second cache miss.
     #[inline]
     pub(crate) fn get_mut(&mut self, id: EntryId) -> Option<&mut T> {
         let page = self.pages.get_mut(id.index() / PAGE)?.as_mut()?;
-        let at = id.index() % PAGE;
-        (page.used >> at & 1 == 1).then(|| &mut page.records[at])
+        Some(&mut page.records[id.index() % PAGE])
     }
 
     pub(crate) fn insert(&mut self, id: EntryId, record: T) {
@@ -51,7 +52,7 @@ impl<T: Copy + Default> IdMap<T> {
     }
 
     pub(crate) fn remove(&mut self, id: EntryId) -> Option<T> {
-        let record = *self.get_mut(id)?;
+        let record = *self.get(id)?;
         let holder = &mut self.pages[id.index() / PAGE];
         let page = holder.as_mut()?;
         page.used &= !(1 << (id.index() % PAGE));
