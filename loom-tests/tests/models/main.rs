@@ -4,6 +4,7 @@ mod expiry;
 mod generations;
 mod harness;
 mod loading;
+mod policies;
 mod publication;
 mod real_epoch;
 mod reclamation;
