@@ -2529,6 +2529,12 @@ impl Pool {
 // ---------------------------------------------------------------------------------------------
 // Lock-free cells, for the engine and for the layers above it
 
+/// Starts to fetch the cache line of a word that is about to be written.
+#[inline(always)]
+pub fn prefetch_word(word: &AtomicU64) {
+    prefetch(ptr::from_ref(word).cast(), true);
+}
+
 /// A box that is set once. Unlike `OnceLock`, racing callers do not wait: the first to finish wins.
 pub struct Lazy<T>(AtomicPtr<T>, PhantomData<std::sync::OnceLock<Box<T>>>);
 

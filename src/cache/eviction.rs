@@ -160,7 +160,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         newcomer: Option<Entry<'g, K, V, S>>,
     ) -> Option<Victim<'g, K, V, S>> {
         match self.rule {
-            Rule::Adaptive => Some((self.adaptive_victim(view, newcomer, None)?, 0)),
+            Rule::Adaptive => Some((self.adaptive_victim(view, newcomer)?, 0)),
             _ => view.evict_stale(newcomer).inspect(|&(victim, _)| self.unweigh(victim)),
         }
     }
@@ -300,7 +300,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
             let pin = self.engine.pin();
             let entry = match &self.rule {
                 Rule::Generational => pin.view().first_stale(),
-                Rule::Adaptive => self.adaptive_pick(pin.view(), None),
+                Rule::Adaptive => self.adaptive_pick(pin.view(), None, false),
                 Rule::Ordered(ordered) => self.ordered_pick(ordered, pin.view()),
             }?;
             if self.is_live(entry) {

@@ -95,8 +95,8 @@ struct Trace<'a> {
 /// The words that every insert writes, together so that they cost one cache miss.
 #[derive(Default)]
 struct Counters {
-    pushed: AtomicU64,
-    popped: AtomicU64,
+    /// The window's first position, above its length.
+    span: AtomicU64,
     /// The length that the window should have.
     target: AtomicU64,
     /// Inserts in this period.
@@ -118,11 +118,12 @@ pub(crate) struct History {
 impl History {
     /// A history for `size` entries, which takes over the window of `old`.
     pub(crate) fn new(size: usize, old: Option<&History>) -> Self {
+        // The spare cells are for threads that push at once.
+        let cells = (size - size / 4 + size.min(16) + 1).min(u32::MAX as usize);
         let history = History {
             size,
             blocks: (0..=size / Block::BUCKETS).map(|_| Block::default()).collect(),
-            // The spare cells are for threads that push at once.
-            window: (0..size - size / 4 + size.min(16) + 1).map(|_| AtomicU64::new(0)).collect(),
+            window: (0..cells).map(|_| AtomicU64::new(0)).collect(),
             counters: CachePadded::default(),
         };
         // The window keeps its share.
@@ -131,8 +132,8 @@ impl History {
         history.set_target((old.map_or(0.0, share) * size as f64) as u64);
         history.counters.usual.store(8 * u64::from(badness(15, 1)), Relaxed);
         if let Some(old) = old {
-            let first = old.counters.popped.load(Relaxed);
-            for position in first..first + old.window_len() {
+            let (first, len) = old.span();
+            for position in first..first + len {
                 history.push(old.cell(position).load(Relaxed));
             }
         }
@@ -163,8 +164,7 @@ impl History {
     /// The hash at which the next sample starts. The golden ratio spreads them evenly.
     #[inline]
     pub(crate) fn next_sample(&self) -> u64 {
-        let hand = self.counters.hand.load(Relaxed).wrapping_add(0x9E37_79B9_7F4A_7C15);
-        self.counters.hand.store(hand, Relaxed);
+        let hand = self.counters.hand.fetch_add(0x9E37_79B9_7F4A_7C15, Relaxed);
         // No finer than the engine's tags, so that the scan need not hash a key.
         hand & !(u64::MAX >> (self.size.max(1).ilog2() + 2).clamp(12, 40))
     }
@@ -183,21 +183,27 @@ impl History {
         self.counters.usual.store(usual - usual / 8 + u64::from(badness), Relaxed);
     }
 
+    /// The cell at `position`, which is less than twice round the ring.
     #[inline]
     fn cell(&self, position: u64) -> &AtomicU64 {
-        &self.window[(position % self.window.len() as u64) as usize]
+        &self.window[self.wrapped(position) as usize]
     }
 
     #[inline]
-    fn window_len(&self) -> u64 {
-        let popped = self.counters.popped.load(Relaxed);
-        self.counters.pushed.load(Relaxed).saturating_sub(popped)
+    fn wrapped(&self, position: u64) -> u64 {
+        position.checked_sub(self.window.len() as u64).unwrap_or(position)
     }
 
-    /// How the window's length compares with its target.
+    /// The window's first position and its length.
     #[inline]
-    pub(crate) fn window_to_target(&self) -> std::cmp::Ordering {
-        self.window_len().cmp(&self.counters.target.load(Relaxed))
+    fn span(&self) -> (u64, u64) {
+        split(self.counters.span.load(Relaxed))
+    }
+
+    /// Whether the window is longer than it should be.
+    #[inline]
+    pub(crate) fn is_window_long(&self) -> bool {
+        self.span().1 > self.counters.target.load(Relaxed)
     }
 
     fn set_target(&self, target: u64) {
@@ -209,19 +215,37 @@ impl History {
     /// Appends `hash` to the window, unless that is full.
     #[inline]
     pub(crate) fn push(&self, hash: u64) -> bool {
-        let room = self.window_len() < self.window.len() as u64;
-        if room {
-            self.cell(self.counters.pushed.fetch_add(1, Relaxed)).store(hash, Relaxed);
-        }
-        room
+        let longer = |span| (split(span).1 < self.window.len() as u64).then_some(span + 1);
+        let before = self.counters.span.fetch_update(Relaxed, Relaxed, longer).map(split);
+        before.map(|(first, len)| self.cell(first + len).store(hash, Relaxed)).is_ok()
     }
 
-    /// Takes the oldest hash off the window. If its push is unfinished, this is an earlier one.
+    /// Takes the oldest hash off a window that has reached its target, not counting `own` hashes of
+    /// the caller's. If its push is unfinished, this is an earlier hash.
     #[inline]
-    pub(crate) fn pop(&self) -> Option<u64> {
-        let Counters { pushed, popped, .. } = &*self.counters;
-        let next = |position| (position < pushed.load(Relaxed)).then_some(position + 1);
-        Some(self.cell(popped.fetch_update(Relaxed, Relaxed, next).ok()?).load(Relaxed))
+    pub(crate) fn pop(&self, own: u64) -> Option<u64> {
+        let least = self.counters.target.load(Relaxed) + own;
+        let shorter = |span| {
+            let (first, len) = split(span);
+            (len >= least).then(|| self.wrapped(first + 1) << 32 | (len - 1))
+        };
+        let before = self.counters.span.fetch_update(Relaxed, Relaxed, shorter).ok()?;
+        Some(self.cell(split(before).0).load(Relaxed))
+    }
+
+    /// [`pop`](Self::pop) and, if that gives a hash, [`push`](Self::push), as one step. Between two
+    /// steps other threads would find the window short, and evict from the main set instead.
+    #[inline]
+    pub(crate) fn rotate(&self, hash: u64) -> Option<u64> {
+        let target = self.counters.target.load(Relaxed);
+        let turned = |span| {
+            let (first, len) = split(span);
+            (len >= target).then(|| self.wrapped(first + 1) << 32 | len)
+        };
+        let (first, len) = split(self.counters.span.fetch_update(Relaxed, Relaxed, turned).ok()?);
+        let oldest = self.cell(first).load(Relaxed);
+        self.cell(first + len).store(hash, Relaxed);
+        Some(oldest)
     }
 
     #[inline]
@@ -246,10 +270,11 @@ impl History {
             prefetch_word(trace.ghosts);
             prefetch_word(trace.edge);
         };
-        prefetch_word(&self.counters.popped);
+        prefetch_word(&self.counters.span);
         fetch(hash);
-        prefetch_word(self.cell(self.counters.pushed.load(Relaxed)));
-        let victim = self.cell(self.counters.popped.load(Relaxed)).load(Relaxed);
+        let (first, len) = self.span();
+        prefetch_word(self.cell(first + len));
+        let victim = self.cell(first).load(Relaxed);
         fetch(victim);
         slot(victim);
     }
@@ -290,3 +315,8 @@ impl History {
 
 /// Where the lanes of a ghost bucket start.
 const LANES: [u32; 4] = [0, 16, 32, 48];
+
+#[inline]
+fn split(span: u64) -> (u64, u64) {
+    (span >> 32, span & 0xFFFF_FFFF)
+}

@@ -56,7 +56,7 @@ mod adaptive {
 
     #[test]
     fn a_returning_key_and_a_new_one() {
-        model().reaches(&["recall", "pop"]).check([2], || {
+        model().reaches(&["recall", "rotate"]).check([2], || {
             let cache = with_history();
             assert_eq!(race(|| put(&cache, A), || put(&cache, D)), (true, true));
             left(&cache).len()

@@ -68,18 +68,24 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
             _ => {}
         }
         // Judged while the key is owed for, so that a panic in a sample's `Hash` still counts it.
-        let (mut unjudged, mut proven) = (Mark(new.mark()).on_probation(), false);
+        let (mut unjudged, mut proven, mut queued) =
+            (Mark(new.mark()).on_probation(), false, false);
         let mut victim = view.admit(
             #[inline(always)]
             || {
-                let mut beaten = None;
+                let mut chosen = None;
                 if mem::take(&mut unjudged) {
-                    (proven, beaten) = self.judge(new);
+                    (proven, chosen) = self.judge(new);
+                    let oldest = if proven { None } else { self.history(view).rotate(new.hash()) };
+                    if let Some(oldest) = oldest {
+                        (queued, chosen) = (true, self.on_probation(view, oldest, Some(new)));
+                    }
                 }
-                self.adaptive_victim(view, Some(new), beaten)
+                let spared = Some(new).filter(|_| self.engine.capacity() > 0);
+                self.evict_chosen(chosen.or_else(|| self.adaptive_pick(view, spared, queued))?)
             },
         );
-        if !Mark(new.mark()).on_probation() {
+        if queued || !Mark(new.mark()).on_probation() {
             return victim;
         }
         if unjudged {
@@ -96,7 +102,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     fn judge_by_weight<'g>(&self, new: Entry<'g, K, V, S>) -> (bool, Option<Entry<'g, K, V, S>>) {
         let (view, (proven, beaten)) = (new.view(), self.judge(new));
         let beaten = beaten.filter(|_| self.is_overweight(view));
-        let victim = beaten.and_then(|_| self.adaptive_victim(view, Some(new), beaten));
+        let victim = beaten.and_then(|beaten| self.evict_chosen(beaten));
         (proven, victim.inspect(|_| view.count(-1)))
     }
 
@@ -106,7 +112,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         let view = new.view();
         let (history, period) = (self.history(view), view.state().period());
         let Some(age) = history.recall(new.hash(), period) else { return (false, None) };
-        if history.window_to_target().is_gt() {
+        if history.is_window_long() {
             return (true, None);
         }
         if !history.is_worth_a_sample(age) {
@@ -117,18 +123,21 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         (beaten.is_some(), beaten)
     }
 
-    /// One attempt to unlink a victim: `chosen` if there is one. The count stays.
-    #[inline(always)]
+    /// One attempt to unlink a victim, sparing `newcomer` if it can. The count stays.
     pub(super) fn adaptive_victim<'g>(
         &self,
         view: View<'g, K, V, S>,
         newcomer: Option<Entry<'g, K, V, S>>,
-        chosen: Option<Entry<'g, K, V, S>>,
     ) -> Option<Entry<'g, K, V, S>> {
         let spared = newcomer.filter(|_| self.engine.capacity() > 0);
-        let mut victim = chosen.or_else(|| self.adaptive_pick(view, spared))?;
+        self.evict_chosen(self.adaptive_pick(view, spared, false)?)
+    }
+
+    /// Unlinks `victim` unless it is gone or has just been used.
+    #[inline(always)]
+    fn evict_chosen<'g>(&self, mut victim: Entry<'g, K, V, S>) -> Option<Entry<'g, K, V, S>> {
         // `Hash` may panic, so it runs before the entry is out.
-        let (hash, judged) = (victim.hash(), victim.mark());
+        let (view, hash, judged) = (victim.view(), victim.hash(), victim.mark());
         if !victim.unlink(|mark| mark == judged) {
             return None;
         }
@@ -137,26 +146,38 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         Some(victim)
     }
 
-    /// The next victim other than `spared`, if there is any such entry.
+    /// The entry that a hash from the window stands for, if it is still on probation.
+    #[inline(always)]
+    fn on_probation<'g>(
+        &self,
+        view: View<'g, K, V, S>,
+        hash: u64,
+        spared: Option<Entry<'g, K, V, S>>,
+    ) -> Option<Entry<'g, K, V, S>> {
+        view.find(hash, |entry| {
+            Mark(entry.mark()).on_probation()
+                && self.engine.hash(entry.key()) == hash
+                && !spared.is_some_and(|spared| spared.is(entry))
+        })
+    }
+
+    /// The next victim other than `spared`, if there is any such entry. `queued` tells that the
+    /// window already holds the key that needs the room.
     #[inline(always)]
     pub(super) fn adaptive_pick<'g>(
         &self,
         view: View<'g, K, V, S>,
         spared: Option<Entry<'g, K, V, S>>,
+        queued: bool,
     ) -> Option<Entry<'g, K, V, S>> {
         let history = self.history(view);
-        while history.window_to_target().is_ge() {
-            let Some(hash) = history.pop() else { break };
-            let found = view.find(hash, |entry| {
-                Mark(entry.mark()).on_probation() && self.engine.hash(entry.key()) == hash
-            });
-            match (found, spared) {
-                (Some(found), Some(spared)) if found.is(&spared) => {
-                    history.push(hash);
-                    break;
-                }
-                (Some(_), _) => return found,
-                (None, _) => {}
+        while let Some(hash) = history.pop(queued.into()) {
+            if let Some(found) = self.on_probation(view, hash, spared) {
+                return Some(found);
+            }
+            if spared.is_some_and(|spared| spared.hash() == hash) {
+                history.push(hash);
+                break;
             }
         }
         self.sample(view, history, spared)

@@ -9,7 +9,7 @@ use crate::stop::stop_everywhere;
 #[test]
 fn through_the_window_and_the_history() {
     let must_reach =
-        ["adaptive::push", "adaptive::pop", "adaptive::remember", "adaptive::next_sample"];
+        ["adaptive::push", "adaptive::rotate", "adaptive::remember", "adaptive::next_sample"];
     let make = || Subject::cache(Spread, |cache| cache.policy(Adaptive).capacity(6));
     stop_everywhere(make, &must_reach);
 }
@@ -17,7 +17,7 @@ fn through_the_window_and_the_history() {
 #[test]
 fn with_room_for_one() {
     let make = || Subject::cache(Spread, |cache| cache.policy(Adaptive).capacity(1));
-    stop_everywhere(make, &["adaptive::pop"]);
+    stop_everywhere(make, &["adaptive::rotate"]);
 }
 
 #[test]
