@@ -2601,8 +2601,11 @@ impl<T: Send + Sync + 'static> Swap<T> {
     /// The present value, which the view's pin keeps alive.
     #[inline]
     pub fn get<'g, K, V, S, X>(&'g self, view: View<'g, K, V, S, X>) -> Option<&'g T> {
+        // SAFETY: an old value is retired to the table that `view` pins, as checked below.
+        // SeqCst, so that a caller that writes into a value can tell whether it was replaced first.
+        let value = unsafe { self.0.0.load(SeqCst).as_ref() };
         // Relaxed: the table's id is published with the value.
-        self.0.get().inspect(|_| assert!(self.1.load(Relaxed) == view.engine().id, "wrong table"))
+        value.inspect(|_| assert!(self.1.load(Relaxed) == view.engine().id, "wrong table"))
     }
 
     /// Puts in `new` if the present value is `old`.
