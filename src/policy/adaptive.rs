@@ -169,11 +169,17 @@ impl History {
         hand & !(u64::MAX >> (self.size.max(1).ilog2() + 2).clamp(12, 40))
     }
 
-    /// Whether a key that was away for `age` periods is likely enough to beat a sample. Asking halves
-    /// the number of samples on a skewed load, and costs under a tenth of a point of hit ratio.
+    /// Whether a key that was away for `age` periods is likely enough to beat a sample. Asking spares
+    /// many samples on a skewed load.
     #[inline]
     pub(crate) fn is_worth_a_sample(&self, age: u8) -> bool {
-        age < 2 || 8 * u64::from(badness(age, 1)) < self.counters.usual.load(Relaxed)
+        let usual = self.counters.usual.load(Relaxed);
+        let worth = age < 2 || 8 * u64::from(badness(age, 1)) < usual;
+        if !worth {
+            // Entries grow idle while nobody looks, so each refusal brings the next sample nearer.
+            self.counters.usual.store(usual + 1, Relaxed);
+        }
+        worth
     }
 
     /// Notes the badness of a sample's worst entry.

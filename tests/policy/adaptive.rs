@@ -52,6 +52,18 @@ fn a_new_working_set_takes_over_within_a_few_passes() {
 }
 
 #[test]
+fn a_loop_of_any_length_displaces_entries_that_were_once_hot() {
+    for len in [1_200, 1_800, 2_600] {
+        let cache = builder(Policy::Adaptive).capacity(1_000).build();
+        // Samples find only good entries here, which must not end the sampling for good.
+        replay(&cache, passes(0..1_050, 30));
+        replay(&cache, passes(5_000..5_000 + len, 20));
+        let kept = replay(&cache, 5_000..5_000 + len) * f64::from(len);
+        assert!(kept > 500.0, "{kept} of a loop of {len}");
+    }
+}
+
+#[test]
 fn it_beats_lru_on_a_skewed_load() {
     let keys = || {
         let mut rng = StdRng::seed_from_u64(1);
