@@ -46,7 +46,7 @@ macro_rules! shared_api {
             /// map.remove(&1);
             /// assert_eq!(one, "one");
             /// ```
-            #[inline(always)]
+            #[cfg_attr(not(debug_assertions), inline(always))]
             pub fn pin(&self) -> $pinned<'_, K, V, S> {
                 $pinned { store: self.store(), pin: self.store().engine().pin() }
             }
@@ -381,7 +381,7 @@ macro_rules! shared_api {
 
         impl<K: Hash + Eq, V, S: BuildHasher> $pinned<'_, K, V, S> {
             /// The value of `key`. In a cache this is a use.
-            #[inline(always)]
+            #[cfg_attr(not(debug_assertions), inline(always))]
             pub fn get<Q: Hash + ?Sized>(&self, key: &Q) -> Option<&V>
             where
                 K: Lookup<Q>,

@@ -274,13 +274,13 @@ impl<K, V, S, X: Default> Engine<K, V, S, X> {
 
 impl<K, V, S, X> Engine<K, V, S, X> {
     /// Keeps all that the table now holds, or will hold, in memory until the pin is dropped.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn pin(&self) -> Pinned<'_, K, V, S, X> {
         Pinned { _guard: Some(sync::pin()), lease: Lease { engine: self, local: Cell::new(None) } }
     }
 
     /// Runs `f` as if under [`pin`](Self::pin), for a single call.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn briefly<R>(&self, f: impl FnOnce(View<'_, K, V, S, X>) -> R) -> R {
         match Notice::post() {
             Some(notice) => self.under(notice, f),
@@ -295,12 +295,12 @@ impl<K, V, S, X> Engine<K, V, S, X> {
     }
 
     /// Runs `f` as if under [`pin`](Self::pin), for as long as `notice` is up.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn under<R>(&self, notice: Notice, f: impl FnOnce(View<'_, K, V, S, X>) -> R) -> R {
         /// Does the work of the pin's destructor, whose call would keep the pin out of registers.
         struct End<'a, K, V, S, X>(&'a Lease<'a, K, V, S, X>);
         impl<K, V, S, X> Drop for End<'_, K, V, S, X> {
-            #[inline(always)]
+            #[cfg_attr(not(debug_assertions), inline(always))]
             fn drop(&mut self) {
                 self.0.end();
             }
@@ -313,7 +313,7 @@ impl<K, V, S, X> Engine<K, V, S, X> {
     }
 
     /// The hash that places `key`, and orders it in walks.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn hash<Q: Hash + ?Sized>(&self, key: &Q) -> u64
     where
         S: BuildHasher,
@@ -347,7 +347,7 @@ pub struct Notice(&'static AtomicU64);
 
 impl Notice {
     /// `None` if this thread has a notice up already, or has never pinned.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn post() -> Option<Self> {
         let notice = sync::notice()?;
         // Acquire pairs with `take_ticket`: we will not find what earlier tickets cover.
@@ -367,7 +367,7 @@ impl Notice {
 }
 
 impl Drop for Notice {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn drop(&mut self) {
         // Release pairs with `passed`.
         self.0.store(0, Release);
@@ -383,7 +383,7 @@ pub struct Pinned<'t, K, V, S, X> {
 
 impl<K, V, S, X> Pinned<'_, K, V, S, X> {
     /// The present contents. Take a view for each operation: it does not follow a `clear`.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn view(&self) -> View<'_, K, V, S, X> {
         // SAFETY: an era is freed only after a grace period, and the view borrows our pin.
         View { pin: self, era: unsafe { &*self.lease.engine.era.load(Acquire) } }
@@ -403,7 +403,7 @@ impl<K, V, S, X> Pinned<'_, K, V, S, X> {
     }
 
     /// Makes an entry that is not yet in the table. Its notes are zero.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn prepare(&self, key: K, value: V, wide: bool) -> Fresh<'_, K, V, S, X> {
         let pool = &self.lease.engine.pools[wide as usize];
         let place = self.lease.with(|stash| {
@@ -539,7 +539,7 @@ pub enum Linked<'g, K, V, S, X> {
 
 impl<'g, K, V, S, X> View<'g, K, V, S, X> {
     /// The pin behind this view.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn pin(self) -> &'g Pinned<'g, K, V, S, X> {
         self.pin
     }
@@ -569,7 +569,7 @@ impl<'g, K, V, S, X> View<'g, K, V, S, X> {
     }
 
     /// Counts entries that were linked (or, if negative, unlinked), whatever the capacity.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn count(self, change: i64) {
         self.resize_for(self.era.len.fetch_add(change, SeqCst) + change);
     }
@@ -581,7 +581,7 @@ impl<'g, K, V, S, X> View<'g, K, V, S, X> {
     }
 
     /// The segment that holds `hash`, which may be frozen or belong to an outgoing directory.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn locate(self, hash: u64) -> Spot<'g> {
         let directory = self.directory();
         directory.spot(hash).unwrap_or_else(|| {
@@ -601,7 +601,7 @@ impl<'g, K, V, S, X> View<'g, K, V, S, X> {
 
     /// The first entry that is `wanted`, of those with this `hash` and a few that resemble it. Each
     /// is taken to have the hash. Writes nothing.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn find(
         self,
         hash: u64,
@@ -628,7 +628,7 @@ impl<'g, K, V, S, X> View<'g, K, V, S, X> {
 
     /// [`find`](Self::find) as straight-line code, for the nine cases in ten that the first
     /// candidate of the home line settles. `None` means "ask `find`".
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn find_quickly(
         self,
         hash: u64,
@@ -651,7 +651,7 @@ impl<'g, K, V, S, X> View<'g, K, V, S, X> {
         wanted(entry.key()).then_some(Some(entry))
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn entry(self, slot: &'g AtomicU64, hash: u64) -> Option<Entry<'g, K, V, S, X>> {
         let word = Word(slot.load(Acquire));
         Some(Entry { view: self, slot, word, pair: word.address()?.cast(), hash })
@@ -661,7 +661,7 @@ impl<'g, K, V, S, X> View<'g, K, V, S, X> {
 impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
     /// Adds `fresh` unless its key is present. Just before each attempt, `mark` gives the entry's
     /// six policy bits, or `None` to withdraw it.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn link(
         self,
         hash: u64,
@@ -724,7 +724,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
 
     /// Pays for a newly linked key, with room or with a victim, which is returned. `evict` makes
     /// one attempt to [`Entry::unlink`] a victim, and is called again while it fails.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn admit(
         self,
         mut evict: impl FnMut() -> Option<Entry<'g, K, V, S, X>>,
@@ -900,7 +900,7 @@ impl<'g, K, V, S, X> Entry<'g, K, V, S, X> {
 
     /// Calls `f` out of line, with the entry in registers. Passed whole to a cold function, an entry
     /// would be kept on the stack along the hot path too.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn apart<R>(self, f: impl FnOnce(Self) -> R) -> R {
         #[inline(never)]
         fn call<'g, K, V, S, X, R>(
@@ -915,7 +915,7 @@ impl<'g, K, V, S, X> Entry<'g, K, V, S, X> {
     }
 
     /// The contents in which it was found.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn view(&self) -> View<'g, K, V, S, X> {
         self.view
     }
@@ -923,13 +923,13 @@ impl<'g, K, V, S, X> Entry<'g, K, V, S, X> {
 
 impl<'g, K: Hash + Eq, V, S: BuildHasher, X> Entry<'g, K, V, S, X> {
     /// The key's hash. It is computed anew for an entry that was not found by its key.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn hash(&self) -> u64 {
         if self.hash == UNKNOWN { self.view.engine().hash(self.key()) } else { self.hash }
     }
 
     /// Changes the mark to what `change` makes of it. False if that is `None`, or the entry is gone.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn remark(&mut self, mut change: impl FnMut(u8) -> Option<u8>) -> bool {
         let new = self.update(|word| Some(word.with_mark(change(word.mark())?)));
         self.word = new.unwrap_or(self.word);
@@ -938,7 +938,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> Entry<'g, K, V, S, X> {
 
     /// Puts `fresh`, which should have an equal key, in this entry's place, with what `mark` makes
     /// of this entry's mark. Hands `fresh` back if this entry is gone.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn replace(
         &mut self,
         fresh: Fresh<'g, K, V, S, X>,
@@ -957,7 +957,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> Entry<'g, K, V, S, X> {
     }
 
     /// Takes this entry out if it is still there and `allow` accepts its mark. The count stays.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn unlink(&mut self, mut allow: impl FnMut(u8) -> bool) -> bool {
         let unlinked = self.update(|word| allow(word.mark()).then_some(Word(TOMB))).is_some();
         if unlinked {
@@ -993,7 +993,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> Entry<'g, K, V, S, X> {
     }
 
     /// Swaps the entry's slot, wherever rebuilds have taken it, and returns the new word.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn update(&mut self, mut change: impl FnMut(Word) -> Option<Word>) -> Option<Word> {
         loop {
             if self.word.is_frozen() {
@@ -1037,7 +1037,7 @@ impl<K, V, S, X> View<'_, K, V, S, X> {
 
 impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
     /// Makes `entry` recent, and flips if it was the last stale entry of a full table.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn promote(self, mut entry: Entry<'g, K, V, S, X>) {
         if entry.remark(|mark| Some(self.recent()).filter(|&recent| recent != mark)) {
             self.stale_gone(entry.hash(), entry);
@@ -1045,7 +1045,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
     }
 
     /// Keeps the hand on a stale entry after one near `hash` was promoted or unlinked by `cause`.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn stale_gone(self, hash: u64, cause: Entry<'g, K, V, S, X>) {
         let hand = self.era.hand.load(Relaxed);
         // Coarser than a tag, since the directory may have grown since the hand was set. A deep
@@ -1137,7 +1137,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
     /// One attempt to unlink a stale entry: by this thread's sweep, or else from under the hand.
     /// If there is none it flips, and `newcomer` stays recent.
     /// Returns the victim, and a hash near its own for [`View::stale_gone`].
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn evict_stale(
         self,
         newcomer: Option<Entry<'g, K, V, S, X>>,
@@ -1162,7 +1162,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
     }
 
     /// The next stale slot of the segment that this thread has claimed, and a hash of that segment.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn sweep(self, generation: u64) -> Option<(&'g AtomicU64, u64)> {
         let (mut hash, mut from) = self.pin.lease.with(|stash| stash.sweep);
         loop {
@@ -1260,7 +1260,7 @@ impl Directory {
     }
 
     /// What the cell of `hash` holds, and the tag of `hash`.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn cell(&self, hash: u64) -> (Word, u64) {
         let tag = hash >> self.shift & ((1 << TAG_BITS) - 1);
         // SAFETY: an index has `depth` bits, and there are `1 << depth` cells.
@@ -1268,7 +1268,7 @@ impl Directory {
         (Word(cell.load(Acquire)), tag)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn spot(&self, hash: u64) -> Option<Spot<'_>> {
         let (cell, tag) = self.cell(hash);
         // SAFETY: a directory is borrowed only under a pin, and the cell was loaded under it.
@@ -1341,7 +1341,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
     }
 
     /// Like `locate`, but never a segment of an outgoing directory, so all its entries may be read.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn settled(self, hash: u64) -> Spot<'g> {
         let directory = self.directory();
         loop {
@@ -1421,7 +1421,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
     }
 
     /// Takes a resize that is under way one cell further.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn help_resize(self) {
         let directory = self.directory();
         if !directory.outgoing.load(Relaxed).is_null() {
@@ -1547,7 +1547,7 @@ fn is_full(line: &Line) -> bool {
 
 /// Pairs a [`Glance`] at a tombstone with the CAS in `update`: whoever finds a key gone sees what
 /// its remover did before.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn acquire_absences() {
     fence(Acquire);
 }
@@ -1588,7 +1588,7 @@ impl<'g> Segment<'g> {
 
     /// # Safety
     /// As for `of`, and `address` is that of `cell`.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     unsafe fn at(address: *mut u8, cell: Word) -> Self {
         // SAFETY: it is the address of an allocation.
         let first = unsafe { ptr::NonNull::new_unchecked(address.cast()) };
@@ -1747,7 +1747,7 @@ static REGIONS: [std::sync::atomic::AtomicU64; 1 << 11] =
 struct Word(u64);
 
 impl Word {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn base() -> u64 {
         // Heaps seldom lie just above 0x4000_0000_0000, so small offsets serve as special words.
         let fixed = cfg!(any(target_arch = "x86_64", target_pointer_width = "32"));
@@ -1772,7 +1772,7 @@ impl Word {
         Self(FAR | (region as u64) << 28 | (address & 0xFFFF_FFFF) >> 4)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn near(self) -> Option<*mut u8> {
         let address =
             || Self::base().wrapping_add_signed(((self.0 << 21) as i64 >> 21) * 16) as usize;
@@ -1780,7 +1780,7 @@ impl Word {
     }
 
     /// The address, if the word is live.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn address(self) -> Option<*mut u8> {
         #[cold]
         #[inline(never)]
@@ -1972,7 +1972,7 @@ mod vector {
     }
 
     /// Asks for a cache line, and for the right to write it if `write`.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn prefetch(address: *const u8, write: bool) {
         // SAFETY: a prefetch has no effect that a program can see, whatever the address. Processors
         // since 2006 that lack `prefetchw` run it as a no-op.
@@ -2062,7 +2062,7 @@ impl<'t> Holding<'t> {
         local.try_take().then(|| Self(local))
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn with<R>(&mut self, f: impl FnOnce(&mut Stash) -> R) -> R {
         // SAFETY: we set `taken`, so the stash is ours. A call that re-enters takes another.
         self.0.stash.with_mut(|stash| f(unsafe { &mut *stash }))
@@ -2084,14 +2084,14 @@ struct Lease<'t, K, V, S, X> {
 }
 
 impl<K, V, S, X> Lease<'_, K, V, S, X> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn local(&self) -> Option<&Local> {
         // SAFETY: it lives as long as the engine, which we borrow.
         self.local.get().map(|local| unsafe { local.as_ref() })
     }
 
     /// `f` runs no user code, so it cannot come back to this lease.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn with<R>(&self, f: impl FnOnce(&mut Stash) -> R) -> R {
         let local = self.local().unwrap_or_else(|| {
             let mut seat = sync::seat();
@@ -2108,7 +2108,7 @@ impl<K, V, S, X> Lease<'_, K, V, S, X> {
     }
 
     /// Puts the stash back. The last use of the lease.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn end(&self) {
         if let Some(local) = self.local() {
             let mut holding = Holding(local);
@@ -2119,7 +2119,7 @@ impl<K, V, S, X> Lease<'_, K, V, S, X> {
     }
 
     /// Takes over an entry that the caller's CAS unlinked.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn retire_entry(&self, word: Word) {
         self.with(|stash| {
             stash.open.places.push(word.place());
@@ -2137,7 +2137,7 @@ impl<K, V, S, X> Lease<'_, K, V, S, X> {
 }
 
 impl<K, V, S, X> Drop for Lease<'_, K, V, S, X> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn drop(&mut self) {
         self.end();
     }
@@ -2530,7 +2530,7 @@ impl Pool {
 // Lock-free cells, for the engine and for the layers above it
 
 /// Starts to fetch the cache line of a word that is about to be written.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub fn prefetch_word(word: &AtomicU64) {
     prefetch(ptr::from_ref(word).cast(), true);
 }

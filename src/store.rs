@@ -96,7 +96,7 @@ pub(crate) trait Store: Sized {
     }
 
     /// The value of `key`, if a routine read settles it.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn get_quickly<'g, Q>(
         &self,
         view: ViewOf<'g, Self>,
@@ -126,7 +126,7 @@ pub(crate) trait Store: Sized {
     }
 
     /// The value of `key`, as a read that counts as a use.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn get<'g, Q>(&self, view: ViewOf<'g, Self>, key: &Q) -> Option<&'g Self::Value>
     where
         Q: Hash + ?Sized,
@@ -139,7 +139,7 @@ pub(crate) trait Store: Sized {
 
     /// [`get`](Self::get) with a pin of its own. A routine read calls nothing, and so stays in
     /// registers; any other starts over.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn read<Q, R>(&self, key: &Q, mut f: impl FnOnce(&Self::Value) -> R) -> Option<R>
     where
         Q: Hash + ?Sized,
@@ -149,7 +149,7 @@ pub(crate) trait Store: Sized {
         if let Some(notice) = self.has_routine().then(Notice::post).flatten() {
             let routine = self.engine().under(
                 notice,
-                #[inline(always)]
+                #[cfg_attr(not(debug_assertions), inline(always))]
                 |view| match self.get_quickly(view, hash, key) {
                     Some(value) => Ok(value.map(f)),
                     None => Err(f),
@@ -214,7 +214,7 @@ pub(crate) trait Store: Sized {
     }
 
     /// Stores `fresh`, and tells whether its key was new.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn put<'g>(
         &self,
         view: ViewOf<'g, Self>,

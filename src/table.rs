@@ -96,35 +96,35 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Engine<K, V, S> {
     type Hasher = S;
     type State = ();
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn engine(&self) -> &Self {
         self
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn is_live(&self, _: EntryOf<'_, Self>) -> bool {
         true
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn on_read<'g>(&self, found: Option<EntryOf<'g, Self>>) -> Option<&'g V> {
         found.map(|entry| entry.value())
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn has_routine(&self) -> bool {
         true
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn is_routine(&self, _: Option<EntryOf<'_, Self>>) -> bool {
         true
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn on_write(&self, _: ViewOf<'_, Self>, _: Option<u64>, _: impl Fn(&K) -> bool) {}
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn prepare<'g>(
         &self,
         view: ViewOf<'g, Self>,
@@ -134,7 +134,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Engine<K, V, S> {
         view.pin().prepare(key, value, false)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn add<'g>(
         &self,
         view: ViewOf<'g, Self>,
@@ -149,7 +149,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Engine<K, V, S> {
         Ok(())
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn swap<'g>(
         &self,
         mut old: EntryOf<'g, Self>,
@@ -159,7 +159,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Engine<K, V, S> {
         old.replace(fresh, |_| 0).map(drop)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn discard(&self, mut entry: EntryOf<'_, Self>) -> bool {
         entry.remove()
     }

@@ -236,17 +236,17 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Core<K, V, S> {
         !(entry.is_wide() && self.expire_if_due(entry, Usage::Untouched))
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn has_routine(&self) -> bool {
         !self.watched
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn is_routine(&self, found: Option<Entry<'_, K, V, S>>) -> bool {
         found.is_none_or(|entry| !entry.is_wide() && self.is_recent(entry))
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn on_read<'g>(&self, found: Option<Entry<'g, K, V, S>>) -> Option<&'g V> {
         let live = match found {
             Some(entry) if entry.is_wide() => self.unexpired(entry, Usage::Used),

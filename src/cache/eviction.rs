@@ -59,7 +59,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     }
 
     /// Tells the policy of a read that hit.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn used(&self, entry: Entry<'_, K, V, S>) {
         match &self.rule {
             Rule::Generational => entry.view().promote(entry),

@@ -33,12 +33,12 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         let Some(notice) = Notice::post() else { return self.insert_hooked(key, value, overwrite) };
         self.engine.under(
             notice,
-            #[inline(always)]
+            #[cfg_attr(not(debug_assertions), inline(always))]
             |view| self.put_plain(view, hash, key, value, overwrite),
         )
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn put_plain(
         &self,
         view: View<'_, K, V, S>,
@@ -85,12 +85,12 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn admit_plain(&self, new: Entry<'_, K, V, S>, hash: u64) {
         let view = new.view();
         let mut near = hash;
         let victim = view.admit(
-            #[inline(always)]
+            #[cfg_attr(not(debug_assertions), inline(always))]
             || {
                 let victim;
                 (victim, near) = view.evict_stale(Some(new))?;

@@ -70,7 +70,7 @@ impl Ring {
     }
 
     /// Returns how many cells are now in use, or `None` if there was no room.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn push(&self, place: u64, access: Access) -> Option<u64> {
         // Acquire pairs with `free`: the consumer is done with the cell.
         let freed = self.freed.load(Acquire);
@@ -132,7 +132,7 @@ impl Pending {
         Pending { writes: Ring::new(limit), reads: Shelf::default() }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn push(&self, access: Access) -> Pushed {
         if access.kind != Kind::Read {
             return self.writes.push(0, access).map_or(Pushed::Full, |_| Pushed::Due);

@@ -30,7 +30,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     }
 
     /// The history, made anew if the number of entries has moved far from its size.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn history<'g>(&self, view: View<'g, K, V, S>) -> &'g History {
         let history = view.state().history.get(view);
         let fit = history.filter(|it| it.suits(view.count_now(), self.engine.capacity()));
@@ -71,7 +71,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         let (mut unjudged, mut proven, mut queued) =
             (Mark(new.mark()).on_probation(), false, false);
         let mut victim = view.admit(
-            #[inline(always)]
+            #[cfg_attr(not(debug_assertions), inline(always))]
             || {
                 let mut chosen = None;
                 if mem::take(&mut unjudged) {
@@ -107,7 +107,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     }
 
     /// Whether `new` may skip probation, and the main entry that it has beaten to do so.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn judge<'g>(&self, new: Entry<'g, K, V, S>) -> (bool, Option<Entry<'g, K, V, S>>) {
         let view = new.view();
         let (history, period) = (self.history(view), view.state().period());
@@ -134,7 +134,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     }
 
     /// Unlinks `victim` unless it is gone or has just been used.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn evict_chosen<'g>(&self, mut victim: Entry<'g, K, V, S>) -> Option<Entry<'g, K, V, S>> {
         // `Hash` may panic, so it runs before the entry is out.
         let (view, hash, judged) = (victim.view(), victim.hash(), victim.mark());
@@ -147,7 +147,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     }
 
     /// The entry that a hash from the window stands for, if it is still on probation.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn on_probation<'g>(
         &self,
         view: View<'g, K, V, S>,
@@ -163,7 +163,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
 
     /// The next victim other than `spared`, if there is any such entry. `queued` tells that the
     /// window already holds the key that needs the room.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn adaptive_pick<'g>(
         &self,
         view: View<'g, K, V, S>,
@@ -201,7 +201,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
             let next = view.scan(
                 from,
                 if seen == 0 { 5 } else { 2 },
-                #[inline(always)]
+                #[cfg_attr(not(debug_assertions), inline(always))]
                 |entry| {
                     seen += 1;
                     let badness = Mark(entry.mark()).badness(period);

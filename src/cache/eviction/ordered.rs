@@ -108,7 +108,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
 
     /// Queues word of an access, waiting for room if there is none. After a write, the caller goes
     /// on to [`prompt`](Self::prompt).
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn queue(
         &self,
         ordered: &Ordered,
