@@ -9,7 +9,7 @@ use gentab_benches::Contender;
 use crate::options::Options;
 
 const MARGIN: usize = 16;
-const NAMES_WIDTH: usize = 100;
+const NAMES_WIDTH: usize = 160;
 const PANELS_WIDTH: usize = 700;
 /// Room beside the longest bar for its figure.
 const LABEL_WIDTH: usize = 48;

@@ -12,6 +12,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use anyhow::{Context, Result, ensure};
 use gentab_benches::{Contender, Integers, on_threads};
 
+use crate::chart::{Chart, Panel};
 use crate::options::Options;
 use crate::report::{self, Grid};
 use trace::Trace;
@@ -138,5 +139,21 @@ pub fn compare(folder: &Path, wanted: &[String], options: &Options) -> Result<()
     if !baselines.columns.is_empty() {
         println!("Columns in brackets are quoted from baselines.tsv.");
     }
-    Ok(())
+    chart(&rows, &contenders, threads.len()).save("hit-ratios", options)
+}
+
+/// The means over all cells and over the smallest and largest, at the first of `counts` thread counts.
+fn chart(rows: &[Vec<f64>], contenders: &[Contender], counts: usize) -> Chart<'static> {
+    let panel = |title: String, first: usize, step: usize| {
+        let cells = || rows.iter().skip(first).step_by(step);
+        let mean =
+            |at: usize| cells().map(|row| row[at * counts]).sum::<f64>() / cells().len() as f64;
+        Panel::new(title, contenders.iter().zip((0..).map(mean)), |ratio| format!("{ratio:.1}"))
+    };
+    let of_size = |at: usize| panel(format!("{}% of the keys fit", SIZES[at]), at, SIZES.len());
+    Chart {
+        title: "Hit ratio",
+        subtitle: "Percent of requests, as a mean over the traces",
+        panels: vec![panel("all sizes".into(), 0, 1), of_size(0), of_size(SIZES.len() - 1)],
+    }
 }
