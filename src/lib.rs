@@ -39,7 +39,7 @@
 //! | feature | adds |
 //! |---|---|
 //! | `glob` | `remove_matching`, for patterns such as `user:*` |
-//! | `manager` | `CacheManager`: named caches, configured from a TOML file |
+//! | `manager` | `manager::CacheManager`: named caches, configured from a TOML file |
 //! | `persistent` | `PersistentLru`: an immutable LRU whose old versions stay usable |
 //! | `serde` | `Serialize` and `Deserialize` for `Table` |
 //! | `snapshot` | `save` and `load`, to one file that survives a crash |
@@ -60,7 +60,7 @@ pub mod manager;
 #[cfg(doctest)]
 mod misuse;
 #[cfg(feature = "persistent")]
-pub mod persistent;
+mod persistent;
 pub mod policy;
 #[cfg(feature = "serde")]
 mod serde_impl;
@@ -76,11 +76,9 @@ pub use compute::{Change, Outcome};
 pub use counter::{Counter, CounterError};
 pub use hasher::{DefaultHasher, DefaultState};
 pub use key::{Lookup, Pair};
-#[cfg(feature = "manager")]
-pub use manager::CacheManager;
 #[cfg(feature = "persistent")]
 pub use persistent::PersistentLru;
-pub use policy::Policy;
+pub use policy::name::Policy;
 pub use table::{PinnedTable, Table};
 pub use walk::{Continuation, IntoIter, Iter, Keys};
 
@@ -103,6 +101,7 @@ mod manual {
         cache: "../docs/cache.md",
         configuration: "../docs/configuration.md",
         migrating: "../docs/migrating.md",
+        policies: "../docs/policies.md",
         snapshots: "../docs/snapshots.md"
     );
 }

@@ -13,7 +13,7 @@ use imbl::{HashMap, OrdMap};
 /// large ones in an `Arc`.
 ///
 /// ```
-/// use gentab::persistent::PersistentLru;
+/// use gentab::PersistentLru;
 ///
 /// let before = PersistentLru::new(2).add("a", 1).add("b", 2);
 /// let (value, touched) = before.lookup_and_update("a").unwrap();

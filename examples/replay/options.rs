@@ -5,7 +5,8 @@ use std::fmt;
 use std::num::{IntErrorKind, NonZeroUsize};
 use std::path::PathBuf;
 
-use gentab::policy::{ParsePolicyError, Policy};
+use gentab::Policy;
+use gentab::policy::ParsePolicyError;
 
 const MAX_THREADS: usize = 1024;
 

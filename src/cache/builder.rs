@@ -13,10 +13,11 @@ use super::eviction::{Ordered, Rule, Service};
 use super::expiry::{Expiry, Lifetime};
 use super::weight::{Scale, Weigher};
 use crate::DefaultState;
+use crate::Policy;
 use crate::engine::{Config, Engine};
+use crate::policy::EvictionOrder;
 use crate::policy::ledger::MakeOrder;
 use crate::policy::pending::MAX_WRITES;
-use crate::policy::{EvictionOrder, Policy};
 
 /// Starts the policy thread. It is picked where the bounds that a thread needs are known to hold.
 type StartService<K, V, S> = fn(&Arc<Core<K, V, S>>) -> io::Result<()>;

@@ -9,7 +9,7 @@ use toml::de::{DeTable, DeValue};
 
 use super::text::{self, line_at};
 use super::{ConfigError, ConfigErrorKind, EffectiveSettings, Setting, Settings};
-use crate::policy::Policy;
+use crate::Policy;
 
 /// Bounds the work of resolving a name, and the memory that a file's nested tables can ask for.
 const MAX_NAME_BYTES: usize = 255;

@@ -13,7 +13,7 @@ use std::str::FromStr;
 /// A policy prints as its name. Parsing ignores letter case, `-` and `_`.
 ///
 /// ```
-/// use gentab::policy::Policy;
+/// use gentab::Policy;
 ///
 /// assert_eq!("LRU".parse(), Ok(Policy::Lru));
 /// assert_eq!(Policy::LfuStar.to_string(), "lfu-star");

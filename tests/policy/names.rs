@@ -1,4 +1,4 @@
-use gentab::policy::Policy;
+use gentab::Policy;
 
 #[test]
 fn every_policy_parses_from_its_name_in_any_spelling() {

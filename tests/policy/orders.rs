@@ -1,6 +1,7 @@
 //! The ordering structures on their own.
 
-use gentab::policy::{EntryId, Policy};
+use gentab::Policy;
+use gentab::policy::EntryId;
 use rand::prelude::*;
 
 use crate::reference::{Reference, ordered_policies};

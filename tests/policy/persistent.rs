@@ -1,4 +1,4 @@
-use gentab::persistent::PersistentLru;
+use gentab::PersistentLru;
 use rand::prelude::*;
 
 /// Entries from the least to the most recently used.

@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use gentab::policy::Policy;
+use gentab::Policy;
 
 pub fn ordered_policies() -> impl Iterator<Item = Policy> {
     Policy::ALL.iter().copied().filter(|p| p.is_ordered())

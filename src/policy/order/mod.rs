@@ -5,7 +5,7 @@ mod id_map;
 mod list;
 mod random;
 
-use super::Policy;
+use crate::Policy;
 use frequency::{Frequency, Pick};
 pub(super) use id_map::IdMap;
 use list::{End, List};
