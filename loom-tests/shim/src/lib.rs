@@ -18,5 +18,5 @@ pub use epoch::{Guard, pin};
 pub use loom::sync::{Condvar, Mutex, MutexGuard, RwLock};
 pub use loom::thread::{self, yield_now};
 pub use model::{Model, race, race_all, race3};
-pub use mutant::mutant;
+pub use mutant::{mutant, ordering};
 pub use world::seat;

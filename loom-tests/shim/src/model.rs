@@ -140,6 +140,8 @@ impl Model {
                 world.stale_loads = self.stale_loads.unwrap_or(usize::MAX);
                 (world.one_seat, world.real_epoch) = (self.one_seat, self.real_epoch);
             });
+            // loom keeps this until after the check for leaks.
+            drop(thread::current());
             heap::watch(true);
             body();
             if let Some(size) = heap::leak(SIGNATURE) {
@@ -165,6 +167,8 @@ pub fn race_all(racers: &mut [&mut dyn FnMut()]) {
     });
     while heap::next_freed().is_some() {}
     epoch::begin_race(racers.len(), real_epoch);
+    // A step of our own, or loom counts it as a preemption if the first racer does not go first.
+    loom::sync::Condvar::new().notify_one();
     RACING.set(true);
     let running = std::rc::Rc::new(Cell::new(racers.len()));
     let spawn = |(number, run): (usize, &mut &mut dyn FnMut())| {

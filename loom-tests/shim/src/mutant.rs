@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::sync::LazyLock;
+use std::sync::atomic::Ordering;
 
 use crate::world::{RACING, world};
 
@@ -21,4 +22,15 @@ pub fn mutant(number: u32) -> bool {
         world(|_| PASSED.with_borrow_mut(|passed| passed.insert(number)));
     }
     CHOSEN.contains(&number)
+}
+
+/// The ordering that has these properties.
+pub fn ordering(seq_cst: bool, acquire: bool, release: bool) -> Ordering {
+    match (seq_cst, acquire, release) {
+        (true, ..) => Ordering::SeqCst,
+        (_, true, true) => Ordering::AcqRel,
+        (_, true, false) => Ordering::Acquire,
+        (_, false, true) => Ordering::Release,
+        (_, false, false) => Ordering::Relaxed,
+    }
 }

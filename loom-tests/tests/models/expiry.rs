@@ -89,15 +89,20 @@ fn set_expiry_maintain_in_a_tree_of_two_levels() {
     });
 }
 
+/// The old tree either has a deadline, and is purged, or has none, and is just dropped.
 #[test]
 fn set_expiry_while_the_tree_is_replaced() {
-    Model::preemptions(1).reaches(&["replace", "take_due"]).check([vec![B, C, D]], || {
-        let timed = Timed::new(&[(A, 0), (B, 0), (C, 0)]);
-        timed.cache.clear();
-        [(A, 9), (B, 0), (C, 0), (D, 0)].into_iter().for_each(|(key, s)| _ = timed.put(key, s));
-        race(|| timed.cache.set_expiry(&n(A), Expiry::from_secs(1)), || timed.cache.reclaim());
-        timed.left_at(6)
-    });
+    for lifetime in [9, 0] {
+        model().stale_loads(2).reaches(&["replace"]).check([vec![B, C, D]], move || {
+            let timed = Timed::new(&[(A, 1)]);
+            timed.left_at(5);
+            for (key, seconds) in [(A, lifetime), (B, 0), (C, 0), (D, 0)] {
+                timed.put(key, seconds);
+            }
+            race(|| timed.cache.set_expiry(&n(A), Expiry::from_secs(1)), || timed.cache.reclaim());
+            timed.left_at(6)
+        });
+    }
 }
 
 #[test]
@@ -137,5 +142,14 @@ fn an_idle_entry_is_renewed_or_gone_for_both() {
         );
         assert_eq!((early, timed.left_at(9).len()), (late, usize::from(late)));
         early
+    });
+}
+
+#[test]
+fn maintain_maintain() {
+    model().stale_loads(1).reaches(&["take_due"]).check([vec![B]], || {
+        let timed = Timed::new(&[(A, 1), (B, 10)]);
+        race(|| timed.cache.maintain(), || timed.cache.maintain());
+        timed.left()
     });
 }

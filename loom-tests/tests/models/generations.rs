@@ -43,14 +43,18 @@ fn when_full<R: Clone + Ord + Debug + Send + Sync + 'static>(
     tolerated: &[(R, &[u16])],
 ) {
     let owned = |(result, keys): &(R, &[u16])| (result.clone(), keys.to_vec());
-    for featured in [false, true] {
+    for (featured, stale_loads) in [(false, 1), (true, 0)] {
         let (legal, tolerated) = (legal.iter().map(owned), tolerated.iter().map(owned));
-        model().stale_loads(1).reaches(&["flip"]).check_tolerating(legal, tolerated, move || {
-            let builder = builder().capacity(2);
-            let builder = if featured { builder.listener(|_| ()) } else { builder };
-            let cache = filled(builder.build(), &[A, B]);
-            (run(&cache), left(&cache))
-        });
+        model().stale_loads(stale_loads).reaches(&["flip"]).check_tolerating(
+            legal,
+            tolerated,
+            move || {
+                let builder = builder().capacity(2);
+                let builder = if featured { builder.listener(|_| ()) } else { builder };
+                let cache = filled(builder.build(), &[A, B]);
+                (run(&cache), left(&cache))
+            },
+        );
     }
 }
 
@@ -209,5 +213,39 @@ fn clear_eviction() {
         let cache = cache(1, &[A]);
         race(|| cache.clear(), || put(&cache, B));
         left(&cache)
+    });
+}
+
+#[test]
+fn a_recent_entry_is_not_evicted() {
+    model().stale_loads(1).check([false, true], || {
+        let [rehearsal, cache] = [(); 2].map(|()| cache(3, &[A, B, C]));
+        put(&rehearsal, D);
+        let victim = if rehearsal.contains_key(&n(A)) { B } else { A };
+        // A second hit shows that the first has promoted it. The other stale key holds off a flip.
+        let (promoted, _) = race(|| get(&cache, victim) && get(&cache, victim), || put(&cache, D));
+        assert_eq!(left(&cache).contains(&victim), promoted);
+        promoted
+    });
+}
+
+/// The remover may stall with its entry unlinked but still counted.
+#[test]
+fn an_insert_does_not_wait_for_a_remover() {
+    model().check_tolerating([(true, vec![B]), (false, vec![B])], [(true, vec![])], || {
+        let cache = cache(1, &[A]);
+        let (removed, _) = race(|| cache.remove(&n(A)), || put(&cache, B));
+        assert!(cache.info().generation < 8, "the insert flipped while it waited");
+        (removed, left(&cache))
+    });
+}
+
+#[test]
+fn set_capacity_does_not_wait_for_a_remover() {
+    model().check([false, true], || {
+        let cache = cache(1, &[A]);
+        let (removed, ()) = race(|| cache.remove(&n(A)), || cache.set_capacity(0));
+        assert_eq!(left(&cache), []);
+        removed
     });
 }

@@ -54,3 +54,13 @@ fn a_load_before_a_write_hides_no_race() {
         race(|| flag.load(Relaxed), || flag.swap(flag.load(Relaxed) + 1, Relaxed)).0
     });
 }
+
+/// Of the six orders of two steps each, four have at most one preemption.
+#[test]
+fn going_first_is_no_preemption() {
+    Model::preemptions(1).check([[0, 1], [2, 3], [0, 3], [1, 2]], || {
+        let steps = AtomicU64::new(0);
+        let two_steps = || [(); 2].map(|()| steps.fetch_add(1, Relaxed));
+        race(two_steps, two_steps).0
+    });
+}

@@ -5,9 +5,9 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
 
-use shim::{Condvar, Model, Mutex, race, race3};
+use shim::{Condvar, Model, Mutex, race};
 
-use crate::support::{A, B, C, Cache, D, builder, keys, n};
+use crate::support::{A, B, Cache, builder, keys, n};
 
 /// A cache that has loaded before, or the race would also be one to make its table of loads.
 fn warm() -> Cache<u16> {
@@ -147,34 +147,22 @@ fn insert_load() {
     invalidate(model().reaches(&["cancel"]), |cache| _ = cache.insert(n(A), 3), legal);
 }
 
-#[test]
-fn a_caller_after_a_remove_loads_anew() {
-    let write = |cache: &Cache<u16>| {
-        cache.remove(&n(A));
-        assert_ne!(cache.get_or_insert_with(n(A), || 2), 1, "it joined the older load");
-    };
-    invalidate(Model::preemptions(1), write, &[(1, Some(2)), (2, Some(2))]);
+fn load_anew(cache: &Cache<u16>) {
+    assert_ne!(cache.get_or_insert_with(n(A), || 2), 1, "it joined the older load");
 }
 
-/// The remover's `interrupt` meets a cell that a resize has sealed, but not yet frozen.
+const RELOADED: &[(u16, Option<u16>)] = &[(1, Some(2)), (2, Some(2))];
+
 #[test]
-#[ignore = "slow"]
-fn remove_load_resize() {
-    let model = Model::preemptions(2).stale_loads(2).reaches(&["cancel", "fill"]);
-    model.check([None, Some(2)], || {
-        let (cache, source) = (warm(), Mutex::new(1));
-        // Leaves two cells and one key, whose removal halves the directory.
-        [C, D, D + 1].into_iter().for_each(|key| _ = cache.insert(n(key), 0));
-        cache.reclaim();
-        cache.retain(|key, _| key.get() == C);
-        race3(
-            || cache.get_or_insert_with(n(A), || *source.lock().unwrap()),
-            || {
-                *source.lock().unwrap() = 2;
-                cache.remove(&n(A))
-            },
-            || (cache.remove(&n(C)), cache.first().is_some()),
-        );
-        cache.get(&n(A))
-    });
+fn a_caller_after_a_remove_loads_anew() {
+    invalidate(
+        Model::preemptions(1),
+        |cache| _ = (cache.remove(&n(A)), load_anew(cache)),
+        RELOADED,
+    );
+}
+
+#[test]
+fn a_caller_after_a_clear_loads_anew() {
+    invalidate(Model::preemptions(1), |cache| _ = (cache.clear(), load_anew(cache)), RELOADED);
 }

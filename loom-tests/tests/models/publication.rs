@@ -9,7 +9,7 @@ use crate::table::{MERGING, ONE, SPLITTING, WORN};
 
 /// Two threads touch one plain cell: one before `write`, the other once it has `noticed`.
 fn check(setup: &'static [Call], write: &'static [Call], noticed: fn(&Table) -> bool) {
-    Model::preemptions(2).check([false, true], move || {
+    Model::preemptions(2).stale_loads(3).check([false, true], move || {
         let (table, data) = (table_after(setup), UnsafeCell::<()>::default());
         let writer = || {
             data.with_mut(|_| ());

@@ -2,10 +2,13 @@
 
 use shim::{Model, race};
 
-use crate::script::Call::*;
+use crate::script::Call::{self, *};
 use crate::script::scripts;
 use crate::support::{A, B, C, Cache, D, Number, builder, filled, keys, n};
 use crate::table::ONE;
+
+/// `A` and `C` are in different segments, so a writer of one learns nothing of the other.
+const APART: &[Call] = &[Insert(A, 1), Insert(B, 1), Insert(C, 1), Reclaim];
 
 fn model() -> Model {
     Model::preemptions(2)
@@ -22,10 +25,10 @@ scripts! {
     one_stash: model().one_seat(), ONE => [Insert(A, 2)] | [Insert(A, 3)];
     reclaim_write: model().reaches(&["give_back"]), ONE => [Reclaim] | [Insert(A, 2)];
     // The ticket of one writer may be passed by the other's grace period.
-    two_tickets_and_a_notice: model().stale_loads(1), &[Insert(A, 1), Insert(B, 1)]
-        => [Replace(A, 2)] | [Replace(B, 2)] | [Get(A)];
-    two_tickets_and_a_pin: model().stale_loads(1), &[Insert(A, 1), Insert(B, 1)]
-        => [Replace(A, 2)] | [Replace(B, 2)] | [Pinned(A)];
+    two_tickets_and_a_notice: model().stale_loads(1), APART
+        => [Replace(A, 2)] | [Replace(C, 2)] | [Get(A)];
+    two_tickets_and_a_pin: model().stale_loads(2), APART
+        => [Replace(A, 2)] | [Replace(C, 2)] | [Pinned(A)];
 }
 
 #[test]

@@ -11,8 +11,12 @@ pub const A: u16 = 0x10;
 pub const B: u16 = 0x50;
 pub const C: u16 = 0x90;
 pub const D: u16 = 0xD0;
+/// Another key with the hash of `A`.
+pub const TWIN: u16 = A + 0x100;
+/// A key with the tag of `A`, and the hash just below its own.
+pub const NEIGHBOUR: u16 = A + 0x200;
 
-/// Makes a key's number the top byte of its hash, which picks its cell and its line.
+/// Makes a key's low byte the top byte of its hash, which picks its cell and its line.
 pub type Placed = BuildHasherDefault<Placer>;
 pub type Table = gentab::Table<Key, Value, Placed>;
 pub type Cache<V = Value> = gentab::Cache<Key, V, Placed>;
@@ -53,7 +57,7 @@ impl Hasher for Placer {
             std::panic::resume_unwind(Box::new(()));
         }
         // Ones below, so that a blurred tag differs from a sharp one.
-        self.0 = (u64::from(bytes[0]) << 56) | (u64::MAX >> 8);
+        self.0 = (u64::from(bytes[0]) << 56) | ((u64::MAX >> 8) - u64::from(bytes[1] / 2));
     }
 
     fn finish(&self) -> u64 {
@@ -65,7 +69,6 @@ impl Hasher for Placer {
 /// A key or a value: a number whose every use is checked.
 #[derive(Clone)]
 pub struct Number(u16, Tracked);
-/// Keys that differ only above the low byte have the same hash.
 pub type Key = Number;
 pub type Value = Number;
 
@@ -90,6 +93,6 @@ impl Eq for Number {}
 
 impl Hash for Number {
     fn hash<H: Hasher>(&self, hasher: &mut H) {
-        hasher.write_u8(self.get() as u8);
+        hasher.write(&self.get().to_le_bytes());
     }
 }

@@ -4,10 +4,7 @@ use shim::Model;
 
 use crate::script::Call::{self, *};
 use crate::script::scripts;
-use crate::support::{A, B, C, D};
-
-/// Another key with the hash of `A`.
-const TWIN: u16 = A + 0x100;
+use crate::support::{A, B, C, D, TWIN};
 
 pub const ONE: &[Call] = &[Insert(A, 1)];
 /// A full line with a tombstone: the next new key rebuilds the segment.
@@ -30,6 +27,10 @@ pub const BLURRED: &[Call] = &[
     Insert(A + 3, 1),
     Take(A + 3),
 ];
+/// The third key lies beyond its home line.
+pub const SPILLED: &[Call] = &[Insert(A, 1), Insert(A + 1, 1), Insert(A + 2, 1), Reclaim];
+/// Two cells. A new key doubles the directory, and in the lower half rebuilds its segment first.
+const CROWDED: &[Call] = &[Insert(C, 1), Insert(D, 1), Insert(A, 1), Reclaim, Insert(B, 1)];
 /// Two cells and one key: its removal halves the directory.
 const LAST: &[Call] = &[Insert(A, 1), Insert(B, 1), Insert(C, 1), Reclaim, Take(B), Take(C)];
 /// Four cells just halved to two vacant ones: the next insert or removal merges the pair with `A`.
@@ -77,6 +78,7 @@ scripts! {
     replace_compute: plain(), ONE => [Replace(A, 2)] | [Add(A, 4)];
     remove_remove: plain(), ONE => [Take(A)] | [Take(A)];
     get_remove: plain(), ONE => [Get(A)] | [Take(A)];
+    get_beyond_home: plain(), SPILLED => [Insert(A + 2, 2)] | [Get(A + 2)];
     compute_compute: plain(), &[] => [Add(A, 1)] | [Add(A, 2)];
     compute_remove: plain(), ONE => [Add(A, 2)] | [Take(A)];
     compute_insert_new: plain(), &[] => [Add(A, 1)] | [InsertNew(A, 2)];
@@ -96,11 +98,21 @@ scripts! {
 
     grow_grow: Model::preemptions(2).stale_loads(1).reaches(&["begin_resize"]), BRIM
         => [Insert(B, 1)] | [Insert(D, 2)];
+    grow_replace: Model::preemptions(1).stale_loads(2).reaches(&["begin_resize", "fill"]), BRIM
+        => [Insert(B, 1), InsertNew(B, 2)] | [Replace(A, 2)];
+    // The second thread works in the old directory while the first replaces it and seals the cell.
+    seal_rebuild: resize().stale_loads(0), CROWDED
+        => [Insert(C + 1, 1), InsertNew(C, 2)] | [Insert(A + 1, 2)];
+    seal_remove: resize().stale_loads(0), CROWDED => [Insert(C + 1, 1), InsertNew(C, 2)] | [Take(A)];
+    grow_while_splitting: resize().stale_loads(1), SPLITTING => [Insert(D, 1)] | [Insert(D + 1, 2)];
     split_get: resize(), SPLITTING => [Insert(C, 2)] | [Get(C), Get(C)];
     split_pinned: resize(), SPLITTING => [Insert(C, 2)] | [Pinned(C), Pinned(C)];
     split_insert: resize(), SPLITTING => [Take(A)] | [Insert(D, 2)];
     split_insert_new: resize(), SPLITTING => [InsertNew(D, 1)] | [InsertNew(D, 2)];
     split_replace: resize(), SPLITTING => [InsertNew(A, 2)] | [Replace(C, 2)];
+    // With no bound on stale loads, so that a retry that could stay stale for ever is caught.
+    split_replace_late: Model::preemptions(1).reaches(&["fill"]), SPLITTING
+        => [InsertNew(C, 2)] | [Replace(A, 2)];
     split_remove: resize(), SPLITTING => [Take(A)] | [Take(A)];
     split_compute: resize(), SPLITTING => [Insert(C, 2)] | [Add(C, 4)];
     split_ends: Model::preemptions(2).reaches(&["fill_next"]), SPLIT
@@ -110,13 +122,15 @@ scripts! {
     grow_pinned: Model::preemptions(2).stale_loads(2).reaches(&["begin_resize"]), BRIM
         => [Insert(B, 1)] | [Pinned(B)];
 
-    blurred_get: Model::preemptions(2), BLURRED => [Insert(C, 2), Take(C)] | [Get(C), Get(C)];
+    blurred_get: Model::preemptions(2), BLURRED => [Insert(C, 2)] | [Get(C), Get(C)];
     blurred_rebuild_get: rebuild(), BLURRED => [Insert(A + 2, 2)] | [Get(A), Get(A + 2)];
     blurred_rebuild_insert_new: rebuild(), BLURRED => [InsertNew(A + 2, 1)] | [InsertNew(A + 2, 2)];
 
     shrink_insert: Model::preemptions(2).reaches(&["begin_resize"]), LAST
         => [Take(A)] | [Insert(C, 2), Get(A)];
     merge_get: resize(), MERGING => [Insert(A, 2)] | [Get(A), Get(A)];
+    // The first thread may stall with the cell of `A` claimed and still vacant.
+    merge_ends: resize().stale_loads(1), MERGING => [InsertNew(A, 2)] | [Reclaim, Get(A)];
     merge_insert: resize(), MERGING => [InsertNew(A, 2)] | [Insert(B, 2)];
     merge_insert_new: resize(), MERGING => [InsertNew(B, 1)] | [InsertNew(B, 2)];
     merge_replace: resize(), MERGING => [Insert(B, 1)] | [Replace(A, 2)];

@@ -6,11 +6,12 @@ use shim::{Model, race};
 
 use crate::script::Call::{self, *};
 use crate::script::{contents, table_after};
-use crate::support::{A, B, C, D, Table};
-use crate::table::{BLURRED, MERGING, SPLITTING, WORN, resize};
+use crate::support::{A, B, C, D, NEIGHBOUR, Table};
+use crate::table::{BLURRED, MERGING, SPILLED, SPLITTING, WORN, resize};
 
 fn first_next(table: &Table) -> Vec<u16> {
-    successors(table.first(), |key| table.next(key)).map(|key| key.get()).collect()
+    // Limited, so that a walk that goes round fails rather than hangs.
+    successors(table.first(), |key| table.next(key)).take(6).map(|key| key.get()).collect()
 }
 
 fn iterate(table: &Table) -> Vec<u16> {
@@ -24,6 +25,16 @@ fn select(table: &Table) -> Vec<u16> {
         (page, rest) = table.select_from(from, 1, |key, _| Some(key.get()));
         keys.extend(page);
     }
+    keys
+}
+
+/// Picks nothing, so that one `select` goes through the table a line at a time.
+fn visit(table: &Table) -> Vec<u16> {
+    let mut keys = Vec::new();
+    table.select(1, |key, _| {
+        keys.push(key.get());
+        None::<()>
+    });
     keys
 }
 
@@ -43,22 +54,22 @@ fn check(
 
 #[test]
 fn first_next_split() {
-    check(resize(), SPLITTING, (first_next, Take(B)), [&[A, C], &[A, B, C]]);
+    check(resize().stale_loads(1), SPLITTING, (first_next, Take(B)), [&[A, C], &[A, B, C]]);
 }
 
 #[test]
 fn iter_split() {
-    check(resize(), SPLITTING, (iterate, Insert(D, 1)), [&[A, B, C], &[A, B, C, D]]);
+    check(resize().stale_loads(1), SPLITTING, (iterate, Insert(D, 1)), [&[A, B, C], &[A, B, C, D]]);
 }
 
 #[test]
 fn select_split() {
-    check(resize(), SPLITTING, (select, Take(A)), [&[B, C], &[A, B, C]]);
+    check(resize().stale_loads(1), SPLITTING, (select, Take(A)), [&[B, C], &[A, B, C]]);
 }
 
 #[test]
 fn first_next_merge() {
-    check(resize(), MERGING, (first_next, Insert(B, 1)), [&[A], &[A, B]]);
+    check(resize().stale_loads(1), MERGING, (first_next, Insert(B, 1)), [&[A], &[A, B]]);
 }
 
 #[test]
@@ -72,4 +83,18 @@ fn first_next_blurred() {
     let model = Model::preemptions(2).stale_loads(2).reaches(&["freeze"]);
     let legal: [&[u16]; 2] = [&[A, A + 1, C], &[A, A + 1, A + 2, C]];
     check(model, BLURRED, (first_next, Insert(A + 2, 1)), legal);
+}
+
+#[test]
+fn select_past_a_full_line() {
+    // Its home is the line into which the third key has spilled.
+    const NEXT: u16 = 0x30;
+    let legal: [&[u16]; 2] = [&[A, A + 1, A + 2], &[A, A + 1, A + 2, NEXT]];
+    check(Model::preemptions(2), SPILLED, (visit, Insert(NEXT, 1)), legal);
+}
+
+#[test]
+fn first_next_within_a_tag() {
+    let setup = &[Insert(A, 1), Insert(NEIGHBOUR, 1)];
+    check(Model::preemptions(2), setup, (first_next, Take(A)), [&[NEIGHBOUR], &[NEIGHBOUR, A]]);
 }
