@@ -128,7 +128,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     #[cold]
     fn queue_when_drained(&self, ordered: &Ordered, view: View<'_, K, V, S>, access: Access) {
         let desk = ordered.desk(view);
-        for _ in 0..SPINS {
+        for () in std::iter::repeat_n((), SPINS) {
             if ordered.service.is_some() || desk.consumer.load(Relaxed) == 0 {
                 break;
             }
