@@ -82,14 +82,8 @@ pub use policy::name::Policy;
 pub use table::{PinnedTable, Table};
 pub use walk::{Continuation, IntoIter, Iter, Keys};
 
-/// Compiles and runs the code in the manual.
-#[cfg(all(
-    doctest,
-    feature = "glob",
-    feature = "manager",
-    feature = "persistent",
-    feature = "snapshot"
-))]
+/// Compiles and runs the pages of the manual whose code is whole programs.
+#[cfg(all(doctest, feature = "glob", feature = "persistent"))]
 mod manual {
     macro_rules! pages {
         ($($name:ident: $path:literal),*) => {$(
@@ -99,10 +93,8 @@ mod manual {
     }
     pages!(
         cache: "../docs/cache.md",
-        configuration: "../docs/configuration.md",
         migrating: "../docs/migrating.md",
-        policies: "../docs/policies.md",
-        snapshots: "../docs/snapshots.md"
+        policies: "../docs/policies.md"
     );
 }
 
