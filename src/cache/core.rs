@@ -171,10 +171,15 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         }
     }
 
-    fn report(&self, entry: Entry<'_, K, V, S>, mut cause: Cause) {
-        if cause == Cause::Evicted && entry.is_wide() && self.has_expired(entry, Usage::Untouched) {
-            cause = Cause::Expired;
-        }
+    /// Reports an entry that the policy has taken out unseen, and so perhaps after its time.
+    #[inline]
+    pub(super) fn expelled(&self, entry: Entry<'_, K, V, S>, cause: Cause) {
+        let checked = cause == Cause::Evicted && self.is_heard() && entry.is_wide();
+        let expired = checked && self.has_expired(entry, Usage::Untouched);
+        self.departed(entry, if expired { Cause::Expired } else { cause });
+    }
+
+    fn report(&self, entry: Entry<'_, K, V, S>, cause: Cause) {
         match cause {
             Cause::Evicted => self.count(Count::Eviction),
             Cause::Expired => self.count(Count::Expiration),

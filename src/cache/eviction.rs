@@ -206,7 +206,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         }
         self.arrived(new);
         if let Some(victim) = victim {
-            self.departed(victim, Cause::Evicted);
+            self.expelled(victim, Cause::Evicted);
         }
         let view = new.view();
         if view.count_now() > self.engine.capacity() {
@@ -226,7 +226,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     #[cold]
     fn shed<'g>(&self, view: View<'g, K, V, S>, newcomer: Option<Entry<'g, K, V, S>>) -> bool {
         let victim = view.shed(|| Some(self.victim(view, newcomer)?.0));
-        victim.inspect(|&victim| self.departed(victim, Cause::Evicted)).is_some()
+        victim.inspect(|&victim| self.expelled(victim, Cause::Evicted)).is_some()
     }
 
     /// Ends any write that may have added weight.
@@ -260,7 +260,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
             return !view.is_bare(usize::from(spared.is_some()));
         };
         view.count(-1);
-        self.departed(victim, Cause::Evicted);
+        self.expelled(victim, Cause::Evicted);
         true
     }
 

@@ -161,3 +161,26 @@ fn a_listener_that_panics_cuts_nothing_short() {
         assert_eq!((rig.gone(Expired).len(), rig.len(), rig.weight()), (4, 0, 0));
     }
 }
+
+#[test]
+fn a_value_that_evict_returns_is_heard_as_evicted_though_its_time_ends_meanwhile() {
+    struct Slow(gentab::ManualClock);
+    impl Clone for Slow {
+        fn clone(&self) -> Self {
+            self.0.advance(secs(5));
+            Self(self.0.clone())
+        }
+    }
+    let (clock, (sender, causes)) = (gentab::ManualClock::new(), mpsc::channel());
+    let builder = gentab::Cache::builder().policy(gentab::Policy::Fifo).clock(clock.clone());
+    let cache = builder
+        .listener(move |event| {
+            if let gentab::Event::Removed { cause, .. } = event {
+                sender.send(cause).unwrap();
+            }
+        })
+        .build();
+    cache.insert_with_ttl(1, Slow(clock), secs(1));
+    assert!(cache.evict().is_some());
+    assert_eq!(causes.try_iter().collect::<Vec<_>>(), [Evicted]);
+}

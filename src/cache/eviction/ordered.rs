@@ -227,7 +227,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         desk.pending.free_writes();
         desk.consumer.store(0, Relaxed);
         drop(guard);
-        let report = || departed.into_iter().for_each(|(entry, cause)| self.departed(entry, cause));
+        let report = || departed.into_iter().for_each(|(entry, cause)| self.expelled(entry, cause));
         catch_unwind(AssertUnwindSafe(report)).and(result).unwrap_or_else(|panic| {
             // The batch was cut short, or the caller's own access was still waiting for room.
             desk.in_doubt.swap(1, SeqCst);
