@@ -35,8 +35,8 @@ macro_rules! shared_api {
 
             /// Pins the thread, for many reads that return references.
             ///
-            /// Writers go on, but no table in the process frees anything until the pin is dropped.
-            /// Keep it for microseconds or milliseconds.
+            /// Writers go on, but what they remove from this table is not freed until the pin is
+            /// dropped. Keep it for microseconds or milliseconds.
             ///
             /// ```
             #[doc = concat!("let map = gentab::", $new, ";")]
@@ -58,7 +58,7 @@ macro_rules! shared_api {
             where
                 K: Lookup<Q>,
             {
-                self.store().look(key, |_| ()).is_some()
+                self.store().contains(key)
             }
 
             /// Sets the value of `key`, and returns whether the key was new. In a cache the entry
@@ -248,8 +248,8 @@ macro_rules! shared_api {
             ///
             /// Walks go in an order of their own for each table. They meet every key that is present
             /// throughout exactly once, whatever is written or resized meanwhile, hold no pin between
-            /// steps, and use no entry. `first` passes over emptied slots each time, so drain a table
-            /// with `next`, as here, rather than with `first` again and again.
+            /// steps, and use no entry. Draining a table takes linear time, with `next` as here or
+            /// with `first` again and again.
             ///
             /// ```
             #[doc = concat!("let map = gentab::", $new, ";")]
@@ -343,7 +343,7 @@ macro_rules! shared_api {
             /// flight. A cache counts expired entries until they are purged.
             #[doc(alias("info", "size"))]
             pub fn len(&self) -> usize {
-                self.store().engine().pin().view().count_now()
+                self.store().engine().enter().view().count_now()
             }
 
             /// Whether [`len`](Self::len) is zero.
@@ -360,9 +360,9 @@ macro_rules! shared_api {
             /// Drops the removed keys and values that no reader can still see, whichever thread
             /// removed them, and returns spare memory to the allocator.
             ///
-            /// Writes do this in batches, so it is needed only when a destructor must run now, or when
-            /// writing has stopped. A thread that stays pinned, on any table, holds back what was
-            /// removed since it pinned; this call does not wait for it.
+            /// Each write does a little of this, so it is needed only when a destructor must run now,
+            /// or when writing has stopped. It does not wait for a [`pin`](Self::pin) or a call of this
+            /// table that is under way, and leaves what those may see.
             pub fn reclaim(&self) {
                 Store::reclaim(self.store());
             }
@@ -376,7 +376,7 @@ macro_rules! shared_api {
         #[must_use = "a pin does nothing unless it is read through"]
         pub struct $pinned<'a, K, V, S = $crate::DefaultState> {
             store: &'a $store,
-            pin: $crate::engine::Pinned<'a, K, V, S, $state>,
+            pin: $crate::engine::Pin<'a, K, V, S, $state>,
         }
 
         impl<K: Hash + Eq, V, S: BuildHasher> $pinned<'_, K, V, S> {
@@ -386,7 +386,7 @@ macro_rules! shared_api {
             where
                 K: Lookup<Q>,
             {
-                Store::get(self.store, self.pin.view(), key)
+                Store::get_pinned(self.store, self.pin.view(), key)
             }
 
             /// Whether `key` is present. This is not a use.
@@ -408,8 +408,8 @@ macro_rules! shared_api {
         impl<K: Hash + Eq + fmt::Debug, V: fmt::Debug, S: BuildHasher> fmt::Debug for $name<K, V, S> {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
                 let mut map = f.debug_map();
-                self.store().for_each(|entry| {
-                    map.entry(entry.key(), entry.value());
+                self.store().for_each(|entry, value| {
+                    map.entry(entry.key(), value);
                 });
                 map.finish()
             }

@@ -58,13 +58,21 @@
 //! one for each of its inserts. It then marks the segment as spent, and rebuilds it while it is
 //! emptiest. When no segment is left to claim, victims come from under the hand.
 //!
-//! **Reclamation.** The thread whose CAS unlinks something puts it in a stash that the table owns.
-//! A full batch takes a ticket, and crossbeam-epoch is asked only to report when the ticket's grace
-//! period is over. So destructors run in this table's calls alone, and `drop` finds all garbage.
-//! The shortest calls post a [`Notice`] in place of an epoch pin, and a batch waits for those too;
-//! "pin" means either. A stash is borrowed with one swap; a thread that finds it taken uses the
-//! next. No CAS suffers from ABA: what it expects was loaded under a pin, and cannot be reused until
-//! that pin ends.
+//! **Reclamation.** The thread whose CAS unlinks something *retires* it to a stash that the table
+//! owns, so destructors run in this table's calls alone, and `drop` finds all garbage. Every few
+//! writes a stash *scans* for whoever might still see its garbage, and each write frees a little of
+//! what is then *ripe*. There are three ways to see something:
+//!
+//! | who | announces | holds back |
+//! |---|---|---|
+//! | a call | a [`Notice`] with the table's name | keys, places and segments, until it ends |
+//! | a call that reads a value | a hazard pointer in that notice | that one value |
+//! | a [`Pin`] | an epoch pin, and a count in the table | everything, until the count is zero or crossbeam-epoch reports a grace period |
+//!
+//! Each announces, fences and then looks; a scan comes after the unlinking, fences and then reads
+//! the announcements. So one of the two sees the other. A scan reads only the notices of the threads
+//! on the table's [`Roster`]. No CAS suffers from ABA: what it expects was loaded during the call or
+//! the pin, and cannot be reused until that ends.
 //!
 //! **Orderings.** Slots, cells and the pointers above them are written with `Release` and read
 //! with `Acquire` before anything is reached through them. Other pairs are named where they stand.
@@ -79,11 +87,14 @@
 //! | `gentab_far` | every address takes the fallback encoding |
 
 use std::alloc::{self, Layout};
+use std::any::Any;
 use std::cell::Cell;
 use std::collections::VecDeque;
 use std::hash::{BuildHasher, Hash, RandomState};
 use std::marker::PhantomData;
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::ops::Deref;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 use std::{iter, mem, ptr, slice};
 
@@ -99,15 +110,26 @@ const LINE: usize = if TINY { 2 } else { 8 };
 const SEGMENT: usize = if TINY { 2 } else { 192 };
 /// Lines beyond its home that an insert may always go before it rebuilds.
 const REACH: usize = if TINY { 0 } else { 2 };
-/// Retired entries to a ticket, at most.
-const BATCH: usize = if TINY { 1 } else { 128 };
+/// Writes between two scans of a stash, in a small table and in a large one.
+const BATCH: [usize; 2] = if TINY { [1, 1] } else { [14, 128] };
+/// The most entries that a write frees from one stash, beyond those that it retired itself.
+const SHARE: usize = if TINY { 4 } else { 128 };
+/// A stash that rests while another serves this many calls has its garbage adopted.
+const IDLE_CALLS: u64 = if TINY { 32 } else { 128 };
+/// A roster is pruned once it has more absent threads than the first number, and scans have wasted
+/// as many looks on them as the second.
+const ABSENCES: [usize; 2] = if TINY { [0, 64] } else { [8, 2048] };
 const SHELF: usize = if TINY { 4 } else { 16 };
 /// Calls that may try to split a segment by hashing its keys, before the next one blurs it.
 const HASHERS: usize = if TINY { 1 } else { 8 };
+/// A dense segment with more entries than this keeps its directory from halving.
+const CROWD: usize = 48;
 const TAG_BITS: u32 = 12;
-/// Leaves the hand 24 bits for its generation.
 const MAX_DEPTH: u32 = 28;
-const HAND_GENERATION: u64 = (1 << (64 - MAX_DEPTH - TAG_BITS)) - 1;
+/// The hand keeps its generation as a stamp.
+const HAND_GENERATION: u64 = 63;
+/// Odd, and the step that spreads successive points most evenly over the hashes.
+const GOLDEN: u64 = 0x9E37_79B9_7F4A_7C15;
 
 /// What the engine takes from its platform, and what all tables of a process share.
 #[cfg(not(gentab_shim))]
@@ -115,13 +137,12 @@ pub mod sync {
     use std::cell::Cell;
     use std::sync::atomic::Ordering::Relaxed;
     pub use std::sync::atomic::{AtomicBool, AtomicI64, AtomicPtr, AtomicU64, AtomicUsize, fence};
-    pub use std::thread::yield_now;
 
     pub use crossbeam_epoch::Guard;
     use crossbeam_epoch::{Collector, LocalHandle};
     use crossbeam_utils::CachePadded;
 
-    use super::{Lazy, Shelf};
+    use super::{Lazy, Seat, Shelf};
 
     /// `std`'s cell with the interface of loom's.
     #[derive(Default)]
@@ -134,81 +155,66 @@ pub mod sync {
         }
     }
 
-    /// A collector apart from the default one, so that other crates' pins do not hold us up.
-    fn register() -> LocalHandle {
-        static COLLECTOR: Lazy<Collector> = Lazy::EMPTY;
-        COLLECTOR.get_or_init(Collector::new).register()
+    pub(super) fn pin() -> Guard {
+        /// A collector apart from the default one, so that other crates' pins do not hold us up.
+        fn register() -> LocalHandle {
+            static COLLECTOR: Lazy<Collector> = Lazy::EMPTY;
+            COLLECTOR.get_or_init(Collector::new).register()
+        }
+        thread_local!(static HANDLE: LocalHandle = register());
+        HANDLE.try_with(LocalHandle::pin).unwrap_or_else(|_| register().pin())
     }
 
-    /// Whether a thread has the seat, and the word for its `Notice`.
-    type Seat = CachePadded<(AtomicBool, AtomicU64)>;
-
-    fn seats() -> &'static Shelf<Seat> {
-        static SEATS: Lazy<Shelf<Seat>> = Lazy::EMPTY;
+    /// A seat, and whether a thread has it.
+    fn seats() -> &'static Shelf<CachePadded<(Seat, AtomicBool)>> {
+        static SEATS: Lazy<Shelf<CachePadded<(Seat, AtomicBool)>>> = Lazy::EMPTY;
         SEATS.get_or_init(Shelf::default)
     }
 
-    struct Thread {
-        handle: LocalHandle,
-        seat: usize,
+    pub(super) fn seat_at(number: usize) -> &'static Seat {
+        &seats().get(number).0
     }
 
-    impl Thread {
-        fn new() -> Self {
-            // Relaxed: a seat only spreads threads out. Sharing one is slow, but sound.
-            let seat = (0..).find(|&seat| !seats().get(seat).0.swap(true, Relaxed)).unwrap_or(0);
-            NOTICE.set(Some(&seats().get(seat).1));
-            Self { handle: register(), seat }
-        }
-    }
+    thread_local!(static SEAT: Cell<Option<(usize, &'static Seat)>> = const { Cell::new(None) });
 
-    impl Drop for Thread {
-        fn drop(&mut self) {
-            seats().get(self.seat).0.store(false, Relaxed);
-        }
-    }
-
-    thread_local! {
-        static THREAD: Thread = Thread::new();
-        static NOTICE: Cell<Option<&'static AtomicU64>> = const { Cell::new(None) };
-    }
-
+    /// This thread's seat and its number, once it has one.
     #[inline]
-    pub(super) fn pin() -> Guard {
-        #[cold]
-        fn while_exiting() -> Guard {
-            register().pin()
-        }
-        THREAD.try_with(|thread| thread.handle.pin()).unwrap_or_else(|_| while_exiting())
+    pub(super) fn own_seat() -> Option<(usize, &'static Seat)> {
+        SEAT.get()
     }
 
     /// A small number for striping. No other thread has it, but for one that is exiting.
     #[inline]
     pub fn seat() -> usize {
-        THREAD.try_with(|thread| thread.seat).unwrap_or(0)
+        own_seat().map_or_else(take_seat, |(number, _)| number)
     }
 
-    /// This thread's notice, once it has pinned.
+    /// An exiting thread goes on using the seat that it gave up. Sharing one is slow, but sound.
+    #[cold]
+    fn take_seat() -> usize {
+        struct Leave;
+        impl Drop for Leave {
+            fn drop(&mut self) {
+                seats().get(seat()).1.store(false, Relaxed);
+            }
+        }
+        thread_local!(static LEAVE: Leave = const { Leave });
+        let take = |taken: &AtomicBool| !taken.load(Relaxed) && !taken.swap(true, Relaxed);
+        let number = (0..).find(|&number| take(&seats().get(number).1)).unwrap_or(0);
+        SEAT.set(Some((number, seat_at(number))));
+        let _ = LEAVE.try_with(|_| ());
+        number
+    }
+
+    /// A nonzero number that no other thread has, even while this one exits.
     #[inline]
-    pub(super) fn notice() -> Option<&'static AtomicU64> {
-        NOTICE.get()
-    }
-
-    /// The notices of all threads.
-    pub(super) fn notices() -> impl Iterator<Item = &'static AtomicU64> {
-        seats().iter().map(|seat| &seat.1)
-    }
-
-    /// The last ticket handed out, and the last whose grace period is over.
-    pub(super) fn tickets() -> &'static (AtomicU64, AtomicU64) {
-        static TICKETS: CachePadded<(AtomicU64, AtomicU64)> =
-            CachePadded::new((AtomicU64::new(0), AtomicU64::new(0)));
-        &TICKETS
+    pub fn thread_token() -> usize {
+        SEAT.with(|seat| std::ptr::from_ref(seat).addr())
     }
 }
 
 // ---------------------------------------------------------------------------------------------
-// The table and its pin
+// The table, its calls and its pins
 
 /// How an [`Engine`] is set up.
 #[derive(Clone, Copy, Default)]
@@ -217,6 +223,8 @@ pub struct Config {
     pub expected: usize,
     /// Atomic words kept with each narrow entry, and with each wide one, for the caller's use.
     pub notes: [usize; 2],
+    /// Whether an entry's first note is its weight, for [`Engine::limit_dead_weight`].
+    pub weighed: bool,
 }
 
 /// A lock-free table from `K` to `V`. `X` is the caller's own state, renewed by `clear`.
@@ -228,7 +236,17 @@ pub struct Engine<K, V, S, X = ()> {
     id: u64,
     capacity: AtomicUsize,
     pools: [Pool; 2],
+    roster: Roster,
+    /// How many pins are under way, striped by seat.
+    pins: Lazy<[CachePadded<AtomicUsize>; SHELF]>,
     locals: Shelf<CachePadded<Local>>,
+    /// No stash has a higher number, since no more have ever been in use at once.
+    last_local: AtomicUsize,
+    /// Whether some stash is [overdue](Local::overdue).
+    overdue: AtomicBool,
+    prompt: bool,
+    /// What the retired values may weigh, if entries are weighed.
+    dead_weight: Option<AtomicU64>,
     /// Invariant, since entries go in through `&self`.
     contents: PhantomData<*mut (K, V, X)>,
 }
@@ -242,6 +260,10 @@ impl<K, V, S, X: Default> Engine<K, V, S, X> {
     /// An empty table whose capacity is `usize::MAX`.
     pub fn new(hasher: S, config: Config) -> Self {
         static TABLES: std::sync::atomic::AtomicU64 = std::sync::atomic::AtomicU64::new(1);
+        assert!(!config.weighed || !config.notes.contains(&0), "a weight needs a note");
+        let roster = Roster::default();
+        #[cfg(gentab_shim)]
+        sync::regulars::<Seat>().for_each(|seat| roster.join(seat));
         Self {
             pools: config.notes.map(|notes| Pool::new(Layout::new::<(K, V)>(), notes)),
             era: AtomicPtr::new(Era::<X>::create(config.expected, 0)),
@@ -249,7 +271,13 @@ impl<K, V, S, X: Default> Engine<K, V, S, X> {
             seed: if cfg!(gentab_shim) { 0 } else { RandomState::new().hash_one(0) },
             id: TABLES.fetch_add(1, Relaxed),
             capacity: AtomicUsize::new(usize::MAX),
+            roster,
+            pins: Lazy::default(),
             locals: Shelf::default(),
+            last_local: AtomicUsize::new(SPREAD - 1),
+            overdue: AtomicBool::new(false),
+            prompt: false,
+            dead_weight: config.weighed.then(|| AtomicU64::new(u64::MAX)),
             contents: PhantomData,
         }
     }
@@ -259,7 +287,13 @@ impl<K, V, S, X: Default> Engine<K, V, S, X> {
         let era = self.era.swap(Era::<X>::create(0, 0), Relaxed);
         let mut places = Vec::new();
         // SAFETY: we own the engine, so nobody else can reach the era that we just unlinked.
-        unsafe { Era::dismantle(era, &mut places) };
+        unsafe {
+            let mut segments = Vec::new();
+            Era::dismantle(era, &mut segments);
+            for cell in segments {
+                Segment::dismantle(cell, |place| places.push(place));
+            }
+        }
         let take = |place: Word| {
             // SAFETY: `dismantle` lists each entry of the era once, and passes it to us.
             unsafe {
@@ -273,43 +307,67 @@ impl<K, V, S, X: Default> Engine<K, V, S, X> {
 }
 
 impl<K, V, S, X> Engine<K, V, S, X> {
-    /// Keeps all that the table now holds, or will hold, in memory until the pin is dropped.
+    /// Begins a call. Until it is dropped, every key that it meets stays readable, and so does a
+    /// value that it [holds](Entry::hold).
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn pin(&self) -> Pinned<'_, K, V, S, X> {
-        Pinned { _guard: Some(sync::pin()), lease: Lease { engine: self, local: Cell::new(None) } }
+    pub fn enter(&self) -> Call<'_, K, V, S, X> {
+        self.call(Some(self.post_quickly().unwrap_or_else(|| self.post())))
     }
 
-    /// Runs `f` as if under [`pin`](Self::pin), for a single call.
+    /// [`enter`](Self::enter) as straight-line code, unless the call is nested or its thread is new.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn briefly<R>(&self, f: impl FnOnce(View<'_, K, V, S, X>) -> R) -> R {
-        match Notice::post() {
-            Some(notice) => self.under(notice, f),
-            None => self.nested(f),
+    pub fn enter_quickly(&self) -> Option<Call<'_, K, V, S, X>> {
+        Some(self.call(Some(self.post_quickly()?)))
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn call(&self, notice: Option<&'static Notice>) -> Call<'_, K, V, S, X> {
+        Call { engine: self, notice, local: Cell::new(None) }
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn post_quickly(&self) -> Option<&'static Notice> {
+        let (number, seat): (_, &Seat) = sync::own_seat()?;
+        if !seat.notice.post(self.id) {
+            return None;
         }
+        if !self.roster.lists(number) {
+            seat.notice.take_down();
+            return None;
+        }
+        Some(&seat.notice)
     }
 
     #[cold]
-    #[inline(never)]
-    fn nested<R>(&self, f: impl FnOnce(View<'_, K, V, S, X>) -> R) -> R {
-        f(self.pin().view())
+    fn post(&self) -> &'static Notice {
+        let number = sync::seat();
+        let seat: &Seat = sync::seat_at(number);
+        let mut notice = &seat.notice;
+        while !notice.post(self.id) {
+            notice = notice.nested.get_or_init(Notice::default);
+        }
+        self.roster.join(number);
+        notice
     }
 
-    /// Runs `f` as if under [`pin`](Self::pin), for as long as `notice` is up.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn under<R>(&self, notice: Notice, f: impl FnOnce(View<'_, K, V, S, X>) -> R) -> R {
-        /// Does the work of the pin's destructor, whose call would keep the pin out of registers.
-        struct End<'a, K, V, S, X>(&'a Lease<'a, K, V, S, X>);
-        impl<K, V, S, X> Drop for End<'_, K, V, S, X> {
-            #[cfg_attr(not(debug_assertions), inline(always))]
-            fn drop(&mut self) {
-                self.0.end();
-            }
-        }
-        let lease = Lease { engine: self, local: Cell::new(None) };
-        let pin = mem::ManuallyDrop::new(Pinned { _guard: None, lease });
-        let _end = End(&pin.lease);
-        let _notice = notice;
-        f(pin.view())
+    /// Keeps all that the table now holds, or will hold, in memory until the pin is dropped.
+    #[inline]
+    pub fn pin(&self) -> Pin<'_, K, V, S, X> {
+        let guard = sync::pin();
+        let count = &*self.pins.get_or_init(Default::default)[sync::seat() % SHELF];
+        count.fetch_add(1, SeqCst);
+        fence_after_update();
+        Pin { count, _guard: guard, call: self.call(None) }
+    }
+
+    /// Makes each call drop the values that it retires before it ends, if nobody can see them.
+    pub fn drop_promptly(&mut self) {
+        self.prompt = true;
+    }
+
+    /// Makes a call do the same once the retired values might weigh more than `limit` together.
+    pub fn limit_dead_weight(&self, limit: u64) {
+        self.dead_weight.as_ref().inspect(|it| it.store(limit, Relaxed));
     }
 
     /// The hash that places `key`, and orders it in walks.
@@ -319,7 +377,7 @@ impl<K, V, S, X> Engine<K, V, S, X> {
         S: BuildHasher,
     {
         // A bijection. It spreads weak hashes to the top bits, and gives each table its own order.
-        (self.hasher.hash_one(key) ^ self.seed).wrapping_mul(0x9E37_79B9_7F4A_7C15)
+        (self.hasher.hash_one(key) ^ self.seed).wrapping_mul(GOLDEN)
     }
 
     /// The count at which [`View::admit`] starts to evict.
@@ -332,7 +390,7 @@ impl<K, V, S, X> Engine<K, V, S, X> {
     pub fn set_capacity(&self, capacity: usize) {
         self.capacity.store(capacity, SeqCst);
         // Pairs with the CAS in `admit`: `shed` sees that insert, or the insert sees this capacity.
-        self.pin().view().era.len.fetch_add(0, SeqCst);
+        self.enter().view().era.len.fetch_add(0, SeqCst);
     }
 
     #[inline]
@@ -341,72 +399,93 @@ impl<K, V, S, X> Engine<K, V, S, X> {
     }
 }
 
-/// A cheaper pin. Every 128th epoch pin collects, which writes memory that all threads share. This
-/// posts the next ticket on a cache line of the thread's own, and holds back that and later ones.
-pub struct Notice(&'static AtomicU64);
-
-impl Notice {
-    /// `None` if this thread has a notice up already, or has never pinned.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn post() -> Option<Self> {
-        let notice = sync::notice()?;
-        // Acquire pairs with `take_ticket`: we will not find what earlier tickets cover.
-        let next = sync::tickets().0.load(Acquire) + 1;
-        // Not a store: an exiting thread may share its word with the next owner of its seat.
-        notice.compare_exchange(0, next, SeqCst, Relaxed).ok()?;
-        // Pairs with the fence in `passed`: it sees the notice, or we see what was unlinked. On
-        // x86 the CAS is that fence already, as in crossbeam-epoch's own pin.
-        if cfg!(all(any(target_arch = "x86", target_arch = "x86_64"), not(any(gentab_shim, miri))))
-        {
-            std::sync::atomic::compiler_fence(SeqCst);
-        } else {
-            fence(SeqCst);
-        }
-        Some(Self(notice))
-    }
+/// One call on an [`Engine`]. If it has written, dropping it drops retired keys and values.
+pub struct Call<'t, K, V, S, X> {
+    engine: &'t Engine<K, V, S, X>,
+    /// `None` in a [`Pin`].
+    notice: Option<&'static Notice>,
+    /// The stash, taken when first needed. Not a reference, which would make `'t` invariant.
+    local: Cell<Option<ptr::NonNull<Local>>>,
 }
 
-impl Drop for Notice {
+impl<K, V, S, X> Drop for Call<'_, K, V, S, X> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn drop(&mut self) {
-        // Release pairs with `passed`.
-        self.0.store(0, Release);
+        if let Some(notice) = self.notice {
+            if mem::needs_drop::<V>() {
+                notice.release();
+            }
+            notice.take_down();
+        }
+        if let Some(local) = self.local() {
+            self.engine.tidy(Holding(local));
+        }
     }
 }
 
-/// A pin on one [`Engine`]. Dropping it may drop keys and values that were retired earlier.
-pub struct Pinned<'t, K, V, S, X> {
-    // First, so that the lease runs destructors after the thread is unpinned.
-    _guard: Option<Guard>,
-    lease: Lease<'t, K, V, S, X>,
+/// A call that may last, and may read any number of values. A program can hold any number of these,
+/// or forget them, so they are left to crossbeam-epoch, and no scan has to look at each.
+pub struct Pin<'t, K, V, S, X> {
+    count: &'t AtomicUsize,
+    // Before the call, which is to scan when we are no longer pinned.
+    _guard: Guard,
+    call: Call<'t, K, V, S, X>,
 }
 
-impl<K, V, S, X> Pinned<'_, K, V, S, X> {
+impl<K, V, S, X> Pin<'_, K, V, S, X> {
+    /// As [`Call::view`].
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub fn view(&self) -> View<'_, K, V, S, X> {
+        self.call.view()
+    }
+}
+
+impl<K, V, S, X> Drop for Pin<'_, K, V, S, X> {
+    #[inline]
+    fn drop(&mut self) {
+        // Release pairs with `scan_pins`.
+        self.count.fetch_sub(1, Release);
+    }
+}
+
+impl<K, V, S, X> Call<'_, K, V, S, X> {
     /// The present contents. Take a view for each operation: it does not follow a `clear`.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn view(&self) -> View<'_, K, V, S, X> {
-        // SAFETY: an era is freed only after a grace period, and the view borrows our pin.
-        View { pin: self, era: unsafe { &*self.lease.engine.era.load(Acquire) } }
+        // SAFETY: an era is freed only once it is ripe, and the view borrows our call.
+        View { call: self, era: unsafe { &*self.engine.era.load(Acquire) } }
     }
 
-    /// Empties the table in one step, and returns what it held. A call that is still working on
-    /// those contents overlaps this one, and so counts as having come first.
-    pub fn clear(&self) -> View<'_, K, V, S, X>
+    /// Empties the table in one step. A call that is still working on the old contents overlaps this
+    /// one: it counts as having come first or, if it finds its key gone, just after.
+    pub fn clear(&self)
     where
+        K: Hash + Eq,
+        S: BuildHasher,
         X: Default,
     {
-        let next = Era::create(0, self.view().generation());
-        let era = self.lease.engine.era.swap(next, AcqRel);
-        self.lease.retire(Block::Era(era.cast()), BATCH);
-        // SAFETY: as in `view`.
-        View { pin: self, era: unsafe { &*era } }
+        let era = self.engine.era.swap(Era::create(0, self.view().generation()), AcqRel);
+        self.retire(Block::Era(era.cast()));
+        self.with_stash(|stash| stash.cleared_before = stash.scans + 1);
+        if mem::needs_drop::<V>() {
+            // SAFETY: as in `view`.
+            let old = View { call: self, era: unsafe { &*era } };
+            // One by one, so that the values need not wait for other calls. What a race or a panic
+            // in `Hash` leaves behind goes with the era.
+            let unlink = |from| old.scan(from, usize::MAX, |mut entry| _ = entry.unlink(|_| true));
+            quietly(
+                || iter::successors(Some(0), |&from| unlink(from)).for_each(drop),
+                &mut dispose,
+            );
+        }
     }
 
     /// Makes an entry that is not yet in the table. Its notes are zero.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn prepare(&self, key: K, value: V, wide: bool) -> Fresh<'_, K, V, S, X> {
-        let pool = &self.lease.engine.pools[wide as usize];
-        let place = self.lease.with(|stash| {
+        let pool = &self.engine.pools[wide as usize];
+        let place = self.with_stash(|stash| {
+            stash.wrote = true;
             let free = &mut stash.free[wide as usize];
             let place = free.pop().unwrap_or_else(|| pool.refill(free, wide));
             if let Some(next) = free.last() {
@@ -422,15 +501,16 @@ impl<K, V, S, X> Pinned<'_, K, V, S, X> {
                 pair.add(pool.notes_at).cast::<AtomicU64>().add(note).write(AtomicU64::new(0));
             }
         }
-        Fresh { pin: self, place, pair: pair.cast() }
+        Fresh { call: self, place, pair: pair.cast(), held: false }
     }
 }
 
 /// An entry that only its maker can see.
 pub struct Fresh<'g, K, V, S, X> {
-    pin: &'g Pinned<'g, K, V, S, X>,
+    call: &'g Call<'g, K, V, S, X>,
     place: Word,
     pair: *mut (K, V),
+    held: bool,
 }
 
 impl<K, V, S, X> Fresh<'_, K, V, S, X> {
@@ -445,7 +525,20 @@ impl<K, V, S, X> Fresh<'_, K, V, S, X> {
     #[inline]
     pub fn notes(&self) -> &[AtomicU64] {
         // SAFETY: `prepare` wrote the notes, and we own them.
-        unsafe { self.pin.lease.engine.pool(self.place).notes(self.pair.cast()) }
+        unsafe { self.call.engine.pool(self.place).notes(self.pair.cast()) }
+    }
+
+    /// Keeps the value [readable](Entry::value) once it is linked, for the rest of the call.
+    ///
+    /// # Panics
+    /// If the call holds another value.
+    #[inline]
+    pub fn hold(&mut self) {
+        if let Some(notice) = self.call.notice_for_values() {
+            // The CAS that links it publishes this to whoever unlinks it.
+            notice.protect(self.place, Relaxed);
+        }
+        self.held = true;
     }
 
     /// Gives the key and the value back.
@@ -457,11 +550,12 @@ impl<K, V, S, X> Fresh<'_, K, V, S, X> {
     /// # Safety
     /// `self` must not be used or dropped afterwards.
     unsafe fn take(&mut self) -> (K, V) {
+        self.call.notice_for_values().filter(|_| self.held).inspect(|notice| notice.release());
         // SAFETY: we own the pair and its place, and the caller gives both up.
         unsafe {
             let pair = self.pair.read();
-            let pool = self.pin.lease.engine.pool(self.place);
-            self.pin.lease.with(|stash| stash.recycle(pool, self.place));
+            let pool = self.call.engine.pool(self.place);
+            self.call.with_stash(|stash| stash.recycle(pool, self.place));
             pair
         }
     }
@@ -492,9 +586,9 @@ struct Era<X> {
     state: X,
 }
 
-/// The contents of a pinned table between two calls of `clear`.
+/// The contents of a table between two calls of `clear`.
 pub struct View<'g, K, V, S, X> {
-    pin: &'g Pinned<'g, K, V, S, X>,
+    call: &'g Call<'g, K, V, S, X>,
     era: &'g Era<X>,
 }
 
@@ -535,19 +629,21 @@ pub enum Linked<'g, K, V, S, X> {
     Taken(Entry<'g, K, V, S, X>, Fresh<'g, K, V, S, X>),
     /// The key was absent, but the caller thought better of it.
     Withdrawn(Fresh<'g, K, V, S, X>),
+    /// These contents were cleared. The caller tries again with a new view.
+    Cleared(Fresh<'g, K, V, S, X>),
 }
 
 impl<'g, K, V, S, X> View<'g, K, V, S, X> {
-    /// The pin behind this view.
+    /// The call behind this view.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn pin(self) -> &'g Pinned<'g, K, V, S, X> {
-        self.pin
+    pub fn call(self) -> &'g Call<'g, K, V, S, X> {
+        self.call
     }
 
     /// The table behind this view.
     #[inline]
     pub fn engine(self) -> &'g Engine<K, V, S, X> {
-        self.pin.lease.engine
+        self.call.engine
     }
 
     /// The caller's state for these contents.
@@ -647,14 +743,14 @@ impl<'g, K, V, S, X> View<'g, K, V, S, X> {
             return absent.then_some(None);
         };
         let (slot, word) = (&line[index], Word(line[index].load(Acquire)));
-        let entry = Entry { view: self, slot, word, pair: word.near()?.cast(), hash };
+        let entry = Entry { view: self, slot, word, pair: word.near()?.cast(), hash, held: false };
         wanted(entry.key()).then_some(Some(entry))
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn entry(self, slot: &'g AtomicU64, hash: u64) -> Option<Entry<'g, K, V, S, X>> {
         let word = Word(slot.load(Acquire));
-        Some(Entry { view: self, slot, word, pair: word.address()?.cast(), hash })
+        Some(Entry { view: self, slot, word, pair: word.address()?.cast(), hash, held: false })
     }
 }
 
@@ -668,7 +764,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
         fresh: Fresh<'g, K, V, S, X>,
         mut mark: impl FnMut() -> Option<u8>,
     ) -> Linked<'g, K, V, S, X> {
-        assert!(ptr::eq(fresh.pin, self.pin), "the entry was prepared under another pin");
+        assert!(ptr::eq(fresh.call, self.call), "the entry was prepared by another call");
         self.help_resize();
         loop {
             let Spot { segment, tag, .. } = self.locate(hash);
@@ -696,20 +792,32 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
                 if !segment.may_fill(home, at, index) {
                     break;
                 }
+                if self.is_being_cleared() {
+                    return Linked::Cleared(fresh);
+                }
                 let Some(mark) = mark() else { return Linked::Withdrawn(fresh) };
                 let (slot, word) = (&line[index], fresh.place.with_tag(tag).with_mark(mark));
                 // SeqCst pairs with the fence in `is_bare`.
                 match slot.compare_exchange(EMPTY, word.0, SeqCst, Relaxed) {
                     Ok(_) => {
                         acquire_absences();
-                        let pair = mem::ManuallyDrop::new(fresh).pair;
-                        return Linked::New(Entry { view: self, slot, word, pair, hash });
+                        let Fresh { pair, held, .. } = *mem::ManuallyDrop::new(fresh);
+                        return Linked::New(Entry { view: self, slot, word, pair, hash, held });
                     }
                     Err(CLOSED) => break,
                     Err(_) => {}
                 }
             }
             self.rebuild(segment, hash);
+        }
+    }
+
+    /// Whether a key that was just found absent may have been unlinked by [`Call::clear`].
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn is_being_cleared(self) -> bool {
+        mem::needs_drop::<V>() && {
+            acquire_absences();
+            !ptr::eq(self.engine().era.load(Acquire), self.era)
         }
     }
 
@@ -820,6 +928,48 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
         acquire_absences();
         if end_tag >> TAG_BITS == 0 { Some(spot.hash_of(from, end_tag)) } else { spot.end(from) }
     }
+
+    /// The hash from `from` on at which a [`scan`](Self::scan) first finds something. Empty segments
+    /// are shut on the way, so that no later search pays for them.
+    pub fn seek(self, mut from: u64) -> Option<u64> {
+        loop {
+            let directory = self.directory();
+            let index = directory.shut.first_clear(directory.index(from));
+            directory.cells.get(index)?;
+            from = from.max(directory.hash_at(index));
+            let spot = self.settled_in(directory, from);
+            if let Some(entry) = self.least(spot, Glance::live) {
+                return Some(from.max(spot.hash_of(from, entry.word.tag())));
+            }
+            acquire_absences();
+            if directory.cells.len() > 1 && spot.segment.count() == 0 {
+                self.shut(directory, index, spot.segment);
+            }
+            from = spot.end(from)?;
+        }
+    }
+
+    /// An entry with the least tag from that of `spot` on, among the slots that `pick` picks.
+    #[inline]
+    fn least(
+        self,
+        spot: Spot<'g>,
+        pick: impl Fn(Glance) -> Slots,
+    ) -> Option<Entry<'g, K, V, S, X>> {
+        let mut least: Option<Entry<'g, K, V, S, X>> = None;
+        for line in &spot.segment.lines()[spot.segment.home(spot.tag)..] {
+            for entry in pick(Glance::at(line)).filter_map(|at| self.entry(&line[at], UNKNOWN)) {
+                let tag = entry.word.tag();
+                if tag >= spot.tag && least.is_none_or(|least| tag < least.word.tag()) {
+                    least = Some(entry);
+                }
+            }
+            if least.is_some() && !is_full(line) {
+                break;
+            }
+        }
+        least
+    }
 }
 
 /// An entry that is linked but not counted. Counts it unless forgotten, so a panic loses no unit.
@@ -831,7 +981,7 @@ impl<K, V, S, X> Drop for Debt<'_, K, V, S, X> {
     }
 }
 
-/// An entry that was in the table at some time during the pin. It stays readable for `'g`.
+/// An entry that was in the table at some time during the call. Its key and notes last for `'g`.
 pub struct Entry<'g, K, V, S, X> {
     view: View<'g, K, V, S, X>,
     slot: &'g AtomicU64,
@@ -839,6 +989,31 @@ pub struct Entry<'g, K, V, S, X> {
     word: Word,
     pair: *const (K, V),
     hash: u64,
+    /// Whether the value lasts for `'g` too: this call has retired it, or held it from the start.
+    held: bool,
+}
+
+/// A value that is kept from being dropped, by a hazard pointer if it needs one.
+pub struct Held<'g, V> {
+    value: *const V,
+    notice: Option<&'g Notice>,
+}
+
+impl<V> Deref for Held<'_, V> {
+    type Target = V;
+
+    #[inline]
+    fn deref(&self) -> &V {
+        // SAFETY: `hold_if` found it linked after the hazard pointer was up, or it needs none.
+        unsafe { &*self.value }
+    }
+}
+
+impl<V> Drop for Held<'_, V> {
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn drop(&mut self) {
+        self.notice.inspect(|notice| notice.release());
+    }
 }
 
 /// In place of an entry's hash. A key that really has this one is merely hashed again.
@@ -861,16 +1036,48 @@ impl<'g, K, V, S, X> Entry<'g, K, V, S, X> {
     /// The key.
     #[inline]
     pub fn key(&self) -> &'g K {
-        // SAFETY: the entry was reachable after we pinned, so it is not dropped before `'g` ends,
-        // and nothing writes to it. `Acquire` on the slot made it visible.
+        // SAFETY: the entry was reachable after the call began, so its key is not dropped before
+        // `'g` ends, and nothing writes to that. `Acquire` on the slot made it visible.
         unsafe { &(*self.pair).0 }
     }
 
-    /// The value.
+    /// The value of an entry that was found under a [`Pin`], was unlinked through this very handle,
+    /// or was [held while fresh](Fresh::hold).
+    ///
+    /// # Panics
+    /// For any other entry, which needs [`hold`](Self::hold).
     #[inline]
     pub fn value(&self) -> &'g V {
-        // SAFETY: as for `key`.
+        assert!(self.held || self.view.call.notice_for_values().is_none(), "the value is not held");
+        // SAFETY: a pin holds back all values, and one without a destructor lasts as its key does.
+        // What we retired lies in a stash that is ours for `'g`, and a fresh entry's hazard pointer
+        // stays up as long.
         unsafe { &(*self.pair).1 }
+    }
+
+    /// [`hold`](Self::hold) as straight-line code. `None` means "ask `hold`".
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub fn hold_quickly(&self) -> Option<Held<'g, V>> {
+        self.hold_if(|| false)
+    }
+
+    /// `is_linked` is asked about an entry whose slot is frozen, and so no longer tells.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn hold_if(&self, is_linked: impl FnOnce() -> bool) -> Option<Held<'g, V>> {
+        let notice = self.view.call.notice_for_values().filter(|_| !self.held);
+        // SeqCst, as are the load below and the CAS in `update`: we see the entry gone, or the scan
+        // that follows its unlinking sees the hazard pointer.
+        notice.inspect(|notice| notice.protect(self.word, SeqCst));
+        // SAFETY: the place is allocated, as for `key`.
+        let held = Held { value: unsafe { &raw const (*self.pair).1 }, notice };
+        let linked = notice.is_none() || {
+            let now = Word(self.slot.load(SeqCst));
+            now.place() == self.word.place() && (!now.is_frozen() || is_linked())
+        };
+        if !linked {
+            return None;
+        }
+        Some(held)
     }
 
     /// The caller's words.
@@ -909,7 +1116,7 @@ impl<'g, K, V, S, X> Entry<'g, K, V, S, X> {
             hash: u64,
             f: impl FnOnce(Entry<'g, K, V, S, X>) -> R,
         ) -> R {
-            f(Entry { view, slot, word, pair: word.pointer().cast(), hash })
+            f(Entry { view, slot, word, pair: word.pointer().cast(), hash, held: false })
         }
         call(self.view, (self.slot, self.word), self.hash, f)
     }
@@ -928,6 +1135,22 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> Entry<'g, K, V, S, X> {
         if self.hash == UNKNOWN { self.view.engine().hash(self.key()) } else { self.hash }
     }
 
+    /// The value, unless the entry is gone and its value may be too.
+    ///
+    /// # Panics
+    /// If the call holds another value.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub fn hold(&self) -> Option<Held<'g, V>> {
+        self.hold_if(|| self.apart(Self::is_linked))
+    }
+
+    #[cold]
+    fn is_linked(self) -> bool {
+        // Pairs with the fence in `scan`: the search begins after our hazard pointer is up.
+        fence(SeqCst);
+        self.view.find(self.hash(), |entry| entry.is(&self)).is_some()
+    }
+
     /// Changes the mark to what `change` makes of it. False if that is `None`, or the entry is gone.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn remark(&mut self, mut change: impl FnMut(u8) -> Option<u8>) -> bool {
@@ -944,14 +1167,14 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> Entry<'g, K, V, S, X> {
         fresh: Fresh<'g, K, V, S, X>,
         mut mark: impl FnMut(u8) -> u8,
     ) -> Result<Self, Fresh<'g, K, V, S, X>> {
-        assert!(ptr::eq(fresh.pin, self.view.pin), "the entry was prepared under another pin");
+        assert!(ptr::eq(fresh.call, self.view.call), "the entry was prepared by another call");
         let place = fresh.place;
         match self.update(|old| Some(place.with_tag(old.tag()).with_mark(mark(old.mark())))) {
             None => Err(fresh),
             Some(word) => {
-                let pair = mem::ManuallyDrop::new(fresh).pair;
-                self.view.pin.lease.retire_entry(self.word);
-                Ok(Self { word, pair, ..*self })
+                let Fresh { pair, held, .. } = *mem::ManuallyDrop::new(fresh);
+                self.retire();
+                Ok(Self { word, pair, held, ..*self })
             }
         }
     }
@@ -961,9 +1184,21 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> Entry<'g, K, V, S, X> {
     pub fn unlink(&mut self, mut allow: impl FnMut(u8) -> bool) -> bool {
         let unlinked = self.update(|word| allow(word.mark()).then_some(Word(TOMB))).is_some();
         if unlinked {
-            self.view.pin.lease.retire_entry(self.word);
+            self.retire();
         }
         unlinked
+    }
+
+    /// Takes over this entry, which our CAS has unlinked.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn retire(&mut self) {
+        self.held = true;
+        self.view.call.with_stash(|stash| {
+            (stash.wrote, stash.retired) = (true, stash.retired + 1);
+            let dead = (stash.scans, self.word.place());
+            // SAFETY: it is ours now, and whole.
+            unsafe { self.view.engine().queue_for(stash, dead.1) }.push_back(dead);
+        });
     }
 
     /// Takes this entry out if it is still there, and counts that.
@@ -1071,6 +1306,10 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
         // themselves for ever.
         if self.era.generation.compare_exchange(generation, next, Relaxed, Relaxed).is_ok() {
             self.era.swept.store(0, Relaxed);
+            // Or a hand that never rests would seem current again once its stamp comes round.
+            self.era.hand.store(generation & HAND_GENERATION, Relaxed);
+            // A full cache never counts, so this is its chance to merge segments that were crowded.
+            self.resize_for(self.count_now() as i64);
             if let Some(mut cause) = cause {
                 cause.remark(|mark| (mark != self.recent()).then_some(stamp(next)));
             }
@@ -1095,27 +1334,16 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
     fn stale_from(self, mut from: u64, generation: u64) -> Option<(Entry<'g, K, V, S, X>, u64)> {
         loop {
             let spot = self.settled(from);
-            let mut least: Option<Entry<'g, K, V, S, X>> = None;
-            let spent = spot.segment.header().spent.load(Relaxed) == generation;
-            let lines =
-                if spent { &[] } else { &spot.segment.lines()[spot.segment.home(spot.tag)..] };
-            for line in lines {
-                let stale = Glance::at(line).stale(stamp(generation));
-                for entry in stale.filter_map(|index| self.entry(&line[index], UNKNOWN)) {
-                    let tag = entry.word.tag();
-                    if tag >= spot.tag && least.is_none_or(|least| tag < least.word.tag()) {
-                        least = Some(entry);
-                    }
-                }
-                if least.is_some() && !is_full(line) {
-                    break;
-                }
-            }
-            match least {
+            match self.least_stale(spot, generation) {
                 Some(entry) => return Some((entry, spot.hash_of(from, entry.word.tag()))),
                 None => from = spot.end(from)?,
             }
         }
+    }
+
+    fn least_stale(self, spot: Spot<'g>, generation: u64) -> Option<Entry<'g, K, V, S, X>> {
+        let spent = spot.segment.header().spent.load(Relaxed) == generation;
+        if spent { None } else { self.least(spot, |glance| glance.stale(stamp(generation))) }
     }
 
     /// The first stale entry in walking order.
@@ -1150,6 +1378,29 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
             }
             _ => self.under_hand(generation, None),
         })?;
+        self.evict_at(slot, near)
+    }
+
+    /// [`evict_stale`](Self::evict_stale) for a long run of victims, which it takes from all over the
+    /// table. Sweeps would leave the survivors crowded at one end of the hash order.
+    pub fn thin_stale(
+        self,
+        newcomer: Option<Entry<'g, K, V, S, X>>,
+    ) -> Option<(Entry<'g, K, V, S, X>, u64)> {
+        let (generation, start) = (self.generation(), self.count_now() as u64 * 4);
+        let tries = if self.directory().cells.len() > 4 { 4 } else { 0 };
+        let found = (start..start + tries).find_map(|point| {
+            let hash = point.wrapping_mul(GOLDEN);
+            let spot = self.settled(hash);
+            let from = |tag| self.least_stale(Spot { tag, ..spot }, generation);
+            Some((from(spot.tag).or_else(|| from(0))?.slot, hash))
+        });
+        found.map_or_else(|| self.evict_stale(newcomer), |(slot, near)| self.evict_at(slot, near))
+    }
+
+    /// Unlinks what `slot` holds, if that is stale. `near` is a hash of the slot's segment.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn evict_at(self, slot: &'g AtomicU64, near: u64) -> Option<(Entry<'g, K, V, S, X>, u64)> {
         let mut victim = self.entry(slot, UNKNOWN)?;
         if victim.word.is_frozen() {
             // Rather than follow it by a `Hash` that may lead elsewhere.
@@ -1164,18 +1415,18 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
     /// The next stale slot of the segment that this thread has claimed, and a hash of that segment.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn sweep(self, generation: u64) -> Option<(&'g AtomicU64, u64)> {
-        let (mut hash, mut from) = self.pin.lease.with(|stash| stash.sweep);
+        let (mut hash, mut from) = self.call.with_stash(|stash| stash.sweep);
         loop {
             let lines = self.settled(hash).segment.lines();
             // Backwards, to meet the hand only once.
             while let Some(line) = lines.iter().nth_back(from) {
                 if let Some(index) = Glance::at(line).stale(stamp(generation)).newest() {
-                    self.pin.lease.with(|stash| stash.sweep = (hash, from));
+                    self.call.with_stash(|stash| stash.sweep = (hash, from));
                     return Some((&line[index], hash));
                 }
                 from += 1;
             }
-            self.pin.lease.with(|stash| stash.sweep = (hash, from));
+            self.call.with_stash(|stash| stash.sweep = (hash, from));
             (hash, from) = (self.sweep_on(hash, generation)?, 0);
         }
     }
@@ -1204,8 +1455,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
         let directory = self.directory();
         let left = |swept: usize| directory.cells.len().checked_sub(swept + 1);
         left(self.era.swept.load(Relaxed))?;
-        let hash =
-            (left(self.era.swept.fetch_add(1, Relaxed))? as u64) << TAG_BITS << directory.shift;
+        let hash = directory.hash_at(left(self.era.swept.fetch_add(1, Relaxed))?);
         self.settled(hash).segment.prefetch();
         Some(hash)
     }
@@ -1221,7 +1471,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
             self.advance_hand(self.generation())
         })?;
         // Its claimant is slow, so help from the other end rather than push the hand along.
-        self.pin.lease.with(|stash| stash.sweep = (position, 0));
+        self.call.with_stash(|stash| stash.sweep = (position, 0));
         Some((entry.slot, position))
     }
 }
@@ -1238,6 +1488,10 @@ struct Directory {
     outgoing: AtomicPtr<Directory>,
     /// The next cell to be filled in passing.
     cursor: AtomicUsize,
+    /// The cells whose segments are empty and frozen, so that an insert must replace them first.
+    shut: Bitmap,
+    /// No cell before this one is crowded, as far as the merges that filled them could tell.
+    crowded: AtomicUsize,
 }
 
 impl Directory {
@@ -1247,6 +1501,8 @@ impl Directory {
             shift: 64 - TAG_BITS - depth,
             outgoing: AtomicPtr::new(outgoing),
             cursor: AtomicUsize::new(0),
+            shut: Bitmap::new(1 << depth),
+            crowded: AtomicUsize::new(usize::MAX),
         }))
     }
 
@@ -1257,6 +1513,25 @@ impl Directory {
     #[inline]
     fn index(&self, hash: u64) -> usize {
         (hash >> self.shift >> TAG_BITS) as usize
+    }
+
+    /// The least hash of a cell.
+    fn hash_at(&self, index: usize) -> u64 {
+        (index as u64) << TAG_BITS << self.shift
+    }
+
+    /// Whether a merge would pile up entries. Removal in hash order leaves the rest in a few cells,
+    /// where the count for the whole table says nothing of their density.
+    #[cold]
+    fn is_crowded(&self) -> bool {
+        let is_crowded = |&index: &usize| {
+            let segment = self.spot(self.hash_at(index)).map(|spot| spot.segment);
+            segment.is_some_and(|segment| segment.is_dense() && segment.count() > CROWD)
+        };
+        let first = self.crowded.load(Relaxed);
+        let found = (first..self.cells.len()).find(is_crowded);
+        found.filter(|&index| index != first).inspect(|&index| self.crowded.store(index, Relaxed));
+        found.is_some()
     }
 
     /// What the cell of `hash` holds, and the tag of `hash`.
@@ -1299,7 +1574,10 @@ impl<K, V, S, X> View<'_, K, V, S, X> {
     fn begin_resize(self, directory: &Directory, depth: u32) {
         // Not `directory` itself: the pointer that is freed in the end must be the original.
         let old = self.era.directory.load(Relaxed);
-        if ptr::eq(old, directory) && directory.outgoing().is_none() {
+        if ptr::eq(old, directory)
+            && directory.outgoing().is_none()
+            && (depth > directory.depth() || !directory.is_crowded())
+        {
             let new = Directory::create(depth, old, || EMPTY);
             if self.era.directory.compare_exchange(old, new, Release, Relaxed).is_err() {
                 // SAFETY: it was never published.
@@ -1323,27 +1601,94 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
     /// `rebuild`, with as many slots as `slots` makes of the number of entries.
     fn rebuild_for(self, segment: Segment<'g>, hash: u64, slots: impl Fn(usize) -> usize) {
         let directory = self.directory();
-        let cell = &directory.cells[directory.index(hash)];
+        let index = directory.index(hash);
         // Acquire pairs with the seal in `fill`, so that our retry sees the newer directory.
-        let old = cell.load(Acquire);
+        let old = directory.cells[index].load(Acquire);
         if old == EMPTY {
-            self.fill(directory, directory.index(hash));
+            self.fill(directory, index);
         } else if old == segment.cell.0 {
-            let mut words = Vec::with_capacity(segment.homes * LINE);
-            segment.freeze(&mut words);
-            let (spent, blur) = (segment.header().spent.load(Relaxed), segment.cell.mark());
-            let build = || Segment::build(&words, slots(words.len()), spent).with_mark(blur);
-            // Spare ourselves the copy if another thread has finished meanwhile.
-            if cell.load(Acquire) == old && install(cell, old, build()) {
-                self.pin.lease.retire(Block::Segment(Word(old)), BATCH / 4);
-            }
+            self.renew(&directory.cells[index], segment, |words| {
+                if words.is_empty() {
+                    directory.shut.clear(index);
+                }
+                let spent = segment.header().spent.load(Relaxed);
+                Some(
+                    Segment::build(words, slots(words.len()), spent).with_mark(segment.cell.mark()),
+                )
+            });
         }
+    }
+
+    /// Freezes `segment`, which came from `cell`, and puts what `build` makes of its entries in its
+    /// place, unless a resize has sealed the cell or another thread comes first.
+    fn renew(
+        self,
+        cell: &AtomicU64,
+        segment: Segment<'g>,
+        build: impl FnOnce(&mut [Word]) -> Option<Word>,
+    ) -> bool {
+        let (old, mut words) = (segment.cell, Vec::with_capacity(segment.homes * LINE));
+        segment.freeze(&mut words);
+        // Spare ourselves the copy if another thread has finished meanwhile.
+        let won = !old.is_frozen()
+            && cell.load(Acquire) == old.0
+            && build(&mut words).is_some_and(|new| install(cell, old.0, new));
+        if won {
+            self.call.retire(Block::Segment(old));
+        }
+        won
+    }
+
+    /// Replaces an empty segment with a frozen one, and notes that in the directory.
+    #[cold]
+    fn shut(self, directory: &Directory, index: usize, segment: Segment<'g>) {
+        let build = |words: &mut [Word]| {
+            let new = words.is_empty().then(|| Segment::build(&[], 0, NEVER))?;
+            // SAFETY: it is not yet published, so it is ours.
+            unsafe { Segment::of(new.0) }?.freeze(&mut Vec::new());
+            Some(new)
+        };
+        // Whoever replaces the new segment clears the bit first, and so after we have begun to set it.
+        directory.shut.set_if(index, || self.renew(&directory.cells[index], segment, build));
+    }
+
+    /// Restores the tags of a blurred segment. `known` has those of most of its entries.
+    #[cold]
+    fn sharpen(self, directory: &'g Directory, index: usize, known: &mut [Word]) {
+        let spot = directory.spot(directory.hash_at(index));
+        let Some(segment) = spot.map(|spot| spot.segment).filter(|it| it.cell.mark() > 0) else {
+            return;
+        };
+        known.sort_unstable_by_key(|word| word.place().0);
+        self.renew(&directory.cells[index], segment, |words| {
+            for word in &mut *words {
+                let at = known.binary_search_by_key(&word.place().0, |word| word.place().0);
+                // SAFETY: it was in a segment of an unsealed cell during our call.
+                let sharp = |_| unsafe { self.sharp_tag(directory, *word) };
+                *word = word.with_tag(at.map_or_else(sharp, |at| known[at].tag()));
+            }
+            Some(Segment::build(words, roomy(words.len()), NEVER))
+        });
+    }
+
+    /// The tag of an entry in `directory`, from its key's `Hash`.
+    ///
+    /// # Safety
+    /// The entry was in the table at some time during the call.
+    unsafe fn sharp_tag(self, directory: &Directory, word: Word) -> u64 {
+        // SAFETY: so its key is not dropped before the call ends.
+        let key = unsafe { &(*word.pointer().cast::<(K, V)>()).0 };
+        self.engine().hash(key) >> directory.shift
     }
 
     /// Like `locate`, but never a segment of an outgoing directory, so all its entries may be read.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn settled(self, hash: u64) -> Spot<'g> {
-        let directory = self.directory();
+        self.settled_in(self.directory(), hash)
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn settled_in(self, directory: &'g Directory, hash: u64) -> Spot<'g> {
         loop {
             match directory.spot(hash) {
                 Some(spot) => return spot,
@@ -1367,6 +1712,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
         if !vacant[targets.len() - 1] {
             return;
         }
+        let filling = Filling::begin();
         let (mut sealed, mut parts, mut blur) = ([EMPTY; 2], [Vec::new(), Vec::new()], 0);
         for (side, source) in sources.iter().enumerate() {
             sealed[side] = source.fetch_or(FROZEN, AcqRel);
@@ -1380,7 +1726,8 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
                 parts[0].extend(words.into_iter().map(|word| word.with_tag(halved(word))));
                 continue;
             }
-            let tried = segment.header().splitters.fetch_add(1, Relaxed) >= HASHERS;
+            let tried = segment.header().splitters.fetch_add(1, Relaxed) >= HASHERS
+                || filling.within >= 2 * HASHERS;
             // The top bit of a tag must stay sharp, since it picks the half.
             blur = if tried && u32::from(old_blur) < TAG_BITS - 1 { old_blur + 1 } else { 0 };
             words.iter().for_each(|word| prefetch(word.pointer(), false));
@@ -1389,8 +1736,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
                 let half = (word.tag() >> (TAG_BITS - 1)) as usize;
                 if vacant[half] {
                     // SAFETY: no entry leaves a frozen segment before its new cell is filled.
-                    let key = unsafe { &(*word.pointer().cast::<(K, V)>()).0 };
-                    let sharp = || self.engine().hash(key) >> directory.shift;
+                    let sharp = || unsafe { self.sharp_tag(directory, word) };
                     parts[half].push(word.with_tag(match (tried, blur) {
                         (false, _) => sharp(),
                         // No blur is left. Rather misplace the key than stop all writes.
@@ -1404,36 +1750,52 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
             .iter_mut()
             .flatten()
             .for_each(|word| *word = word.with_tag(word.tag() >> blur << blur));
-        // In order, and with no user code between: an unpinned table has both halves or neither.
-        for (half, target) in targets.iter().enumerate() {
-            let won = vacant[half]
-                && install(
-                    target,
-                    EMPTY,
-                    Segment::build(&parts[half], roomy(parts[half].len()), NEVER).with_mark(blur),
-                );
-            if won && half + 1 == targets.len() {
+        // In order, and with no user code between: a table at rest has both halves or neither.
+        let mut lost = [false; 2];
+        for (half, target) in targets.iter().enumerate().filter(|&(half, _)| vacant[half]) {
+            let new = Segment::build(&parts[half], roomy(parts[half].len()), NEVER).with_mark(blur);
+            // SAFETY: it is not yet published, so it is ours.
+            if !growing && unsafe { Segment::of(new.0) }.is_some_and(Segment::is_dense) {
+                directory.crowded.fetch_min(index, Relaxed);
+            }
+            lost[half] = !install(target, EMPTY, new);
+            if !lost[half] && half + 1 == targets.len() {
                 for &old in &sealed[..sources.len()] {
-                    self.pin.lease.retire(Block::Segment(Word(old)), BATCH / 4);
+                    self.call.retire(Block::Segment(Word(old)));
                 }
             }
         }
+        // The winner may have blurred what we have hashed, as when a key's `Hash` writes here.
+        for half in (0..2).filter(|&half| growing && blur == 0 && lost[half]) {
+            self.sharpen(directory, index & !1 | half, &mut parts[half]);
+        }
     }
 
-    /// Takes a resize that is under way one cell further.
+    /// Takes a resize that is under way a little further.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn help_resize(self) {
         let directory = self.directory();
         if !directory.outgoing.load(Relaxed).is_null() {
-            self.fill_next(directory);
+            self.help(directory);
         }
     }
 
     #[cold]
-    fn fill_next(self, directory: &'g Directory) {
+    fn help(self, directory: &'g Directory) {
+        // From a key's `Hash`, each fill would start the next within it, as deep as there are cells.
+        if Filling::begin().within == 0 {
+            // More than one cell where so few entries are left that their removal would not see it done.
+            let more = if TINY { 0 } else { 16 * directory.cells.len() / (self.count_now() + 16) };
+            (0..=more).all(|_| self.fill_next(directory));
+        }
+    }
+
+    /// False once the resize has ended.
+    fn fill_next(self, directory: &'g Directory) -> bool {
         let index = directory.cursor.fetch_add(1, Relaxed);
         if index < directory.cells.len() {
-            return self.fill(directory, index);
+            self.fill(directory, index);
+            return true;
         }
         // A thread that took a cell may have stopped, so go over them all.
         for index in 0..directory.cells.len() {
@@ -1442,8 +1804,9 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
         // Release pairs with `outgoing`: who sees null sees every cell filled.
         let old = directory.outgoing.swap(ptr::null_mut(), AcqRel);
         if !old.is_null() {
-            self.pin.lease.retire(Block::Directory(old), BATCH / 4);
+            self.call.retire(Block::Directory(old));
         }
+        false
     }
 
     /// Brings the directory to the size that suits the count.
@@ -1455,10 +1818,83 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
             if directory.outgoing().is_none() {
                 return;
             }
-            while directory.outgoing().is_some() {
-                self.fill_next(directory);
-            }
+            while self.fill_next(directory) {}
         }
+    }
+}
+
+/// Counts the fills that a thread is in, one within another through a key's `Hash`.
+struct Filling {
+    seat: &'static Seat,
+    within: usize,
+}
+
+impl Filling {
+    fn begin() -> Self {
+        let seat: &Seat = sync::seat_at(sync::seat());
+        Self { seat, within: seat.fills.fetch_add(1, Relaxed) }
+    }
+}
+
+impl Drop for Filling {
+    fn drop(&mut self) {
+        self.seat.fills.fetch_sub(1, Relaxed);
+    }
+}
+
+/// A set of indices that finds the first one absent in logarithmic time.
+struct Bitmap {
+    /// Each has `Bitmap::BITS` members, below the number of times that one was cleared.
+    words: Box<[AtomicU64]>,
+    /// The words that are full.
+    above: Option<Box<Bitmap>>,
+}
+
+impl Bitmap {
+    const BITS: usize = if TINY { 2 } else { 16 };
+    const FULL: u64 = (1 << Self::BITS) - 1;
+
+    fn new(len: usize) -> Self {
+        let words = len.div_ceil(Self::BITS);
+        let above = (words > 1).then(|| Box::new(Self::new(words)));
+        Self { words: (0..words).map(|_| AtomicU64::new(0)).collect(), above }
+    }
+
+    /// The first index from `from` on that is not in the set. It may lie beyond the end.
+    fn first_clear(&self, mut from: usize) -> usize {
+        // Acquire pairs with `set_if`: whoever skips a cell sees what emptied it.
+        while let Some(word) = self.words.get(from / Self::BITS).map(|word| word.load(Acquire)) {
+            let clear = (!word & Self::FULL) >> (from % Self::BITS);
+            if clear != 0 {
+                return from + clear.trailing_zeros() as usize;
+            }
+            let next = from / Self::BITS + 1;
+            from = self.above.as_ref().map_or(next, |above| above.first_clear(next)) * Self::BITS;
+        }
+        from
+    }
+
+    /// Adds `index` if `holds`, unless a `clear` of it comes after `holds` has begun.
+    fn set_if(&self, index: usize, holds: impl FnOnce() -> bool) {
+        let (mut level, mut index, word) = (self, index, &self.words[index / Self::BITS]);
+        // Acquire pairs with `clear`: the level below was cleared first.
+        let mut seen = word.load(Acquire);
+        let mut holds = holds();
+        while holds {
+            let (word, new) = (&level.words[index / Self::BITS], seen | 1 << (index % Self::BITS));
+            let set = word.compare_exchange(seen, new, Release, Relaxed).is_ok();
+            let Some(above) = level.above.as_ref().filter(|_| set) else { return };
+            (level, index) = (above, index / Self::BITS);
+            seen = level.words[index / Self::BITS].load(Acquire);
+            holds = word.load(Acquire) & Self::FULL == Self::FULL;
+        }
+    }
+
+    fn clear(&self, index: usize) {
+        let bit = 1 << (index % Self::BITS);
+        let cleared = |word: u64| Some(word.wrapping_add(1 << Self::BITS) & !bit);
+        let _ = self.words[index / Self::BITS].fetch_update(Release, Relaxed, cleared);
+        self.above.as_ref().inspect(|above| above.clear(index / Self::BITS));
     }
 }
 
@@ -1500,23 +1936,18 @@ impl<X> Era<X> {
         }))
     }
 
-    /// Frees an era, all but its entries, which go to `places`.
+    /// Frees an era, all but its segments, which go to `segments`.
     ///
     /// # Safety
     /// The era is unlinked, no thread is still in it, and this is its last use.
-    unsafe fn dismantle(era: *mut Self, places: &mut Vec<Word>) {
+    unsafe fn dismantle(era: *mut Self, segments: &mut Vec<Word>) {
         // SAFETY: the era owns its directory, that owns the outgoing one, and each segment is owned
         // by its cell or, if the cells that follow from it are vacant, by its outgoing cell.
         unsafe {
             let era = Box::from_raw(era);
             let directory = Box::from_raw(era.directory.load(Relaxed));
             let mut take = |cell: &AtomicU64| {
-                let cell = cell.load(Relaxed);
-                if let Some(segment) = Segment::of(cell) {
-                    let words = segment.lines().iter().flatten().map(|s| Word(s.load(Relaxed)));
-                    places.extend(words.filter(|word| word.is_live()).map(Word::place));
-                    Segment::free(Word(cell));
-                }
+                segments.extend(Some(Word(cell.load(Relaxed))).filter(|cell| cell.is_live()));
             };
             directory.cells.iter().for_each(&mut take);
             let outgoing = directory.outgoing.load(Relaxed);
@@ -1627,6 +2058,15 @@ impl<'g> Segment<'g> {
         !last && (at <= home + REACH || at <= home + self.header().reach as usize)
     }
 
+    fn count(self) -> usize {
+        self.lines().iter().map(|line| Glance::at(line).live().0.count_ones() as usize).sum()
+    }
+
+    /// Whether it was built for far more entries than usual, or for ones that cluster.
+    fn is_dense(self) -> bool {
+        self.homes * LINE > 16 * CROWD || self.header().reach as usize * LINE > 2 * CROWD
+    }
+
     fn prefetch(self) {
         self.lines().iter().take(64).for_each(|line| prefetch(line.as_ptr().cast(), true));
     }
@@ -1706,6 +2146,20 @@ impl<'g> Segment<'g> {
                 first.cast::<AtomicU64>().add(index).write(AtomicU64::new(word));
             }
             Word::pack(first).with_tag(homes as u64)
+        }
+    }
+
+    /// Frees a segment of a dismantled era, and passes its entries to `take`.
+    ///
+    /// # Safety
+    /// As for `free`.
+    unsafe fn dismantle(cell: Word, take: impl FnMut(Word)) {
+        // SAFETY: by our own contract, and the lines are not used after `free`.
+        unsafe {
+            let slots = Segment::at(cell.pointer(), cell).lines().iter().flatten();
+            let words = slots.map(|slot| Word(slot.load(Relaxed)));
+            words.filter(|word| word.is_live()).map(Word::place).for_each(take);
+            Self::free(cell);
         }
     }
 
@@ -1892,7 +2346,7 @@ use scalar::*;
     target_pointer_width = "64",
     not(any(gentab_shim, gentab_tiny, miri))
 ))]
-use vector::{Glance, prefetch};
+use vector::{Glance, prefetch, prefetch_pointee};
 
 #[allow(dead_code)]
 mod scalar {
@@ -1920,6 +2374,9 @@ mod scalar {
 
     #[inline]
     pub(super) fn prefetch(_: *const u8, _: bool) {}
+
+    #[inline]
+    pub(super) unsafe fn prefetch_pointee(_: *const usize) {}
 }
 
 /// The same as `scalar`, in SSE2.
@@ -1983,6 +2440,181 @@ mod vector {
             }
         }
     }
+
+    /// Asks for the right to write what `word` points to, should it be a pointer.
+    ///
+    /// # Safety
+    /// `word` is aligned and allocated. It may be padding, or an atomic that is being written.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) unsafe fn prefetch_pointee(word: *const usize) {
+        // SAFETY: what is loaded never leaves the assembly, so a program can see no effect.
+        unsafe {
+            asm!(
+                "mov {pointer}, [{word}]",
+                // A small number would cost a walk of the page tables.
+                "cmp {pointer}, 0x10000",
+                "cmovb {pointer}, {word}",
+                "prefetchw [{pointer}]",
+                word = in(reg) word,
+                pointer = out(reg) _,
+                options(nostack, readonly),
+            );
+        }
+    }
+}
+
+// ---------------------------------------------------------------------------------------------
+// Announcing calls
+
+/// What the engine keeps for a thread, for all tables together.
+#[derive(Default)]
+pub struct Seat {
+    notice: Notice,
+    // The rest are hints, which a model checker need not see.
+    /// The notice as it was when a roster was last pruned.
+    pruned_at: std::sync::atomic::AtomicU64,
+    /// The stash that the thread last had to move to, plus one.
+    local: std::sync::atomic::AtomicUsize,
+    /// See [`Filling`].
+    fills: std::sync::atomic::AtomicUsize,
+}
+
+impl Seat {
+    fn notices(&self) -> impl Iterator<Item = &Notice> {
+        iter::successors(Some(&self.notice), |notice| notice.nested.get())
+    }
+}
+
+/// The announcement of a call.
+#[derive(Default)]
+struct Notice {
+    /// `number:24 table:39 up:1`. If either wraps, garbage merely waits for one more call.
+    call: AtomicU64,
+    /// The place of the entry whose value the call is reading, or zero.
+    hazard: AtomicU64,
+    /// For a call within this one.
+    nested: Lazy<Notice>,
+}
+
+impl Notice {
+    const TABLE: u64 = (1 << 40) - 1;
+
+    /// Whether the word `call` stands for a call on the table `id` that is under way.
+    #[inline]
+    fn is_up(call: u64, id: u64) -> bool {
+        (call ^ (id << 1 | 1)) & Self::TABLE == 0
+    }
+
+    /// False if the notice is up already.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn post(&self, id: u64) -> bool {
+        let down = self.call.load(Relaxed) & !1;
+        let up = (down | Self::TABLE).wrapping_add(1) | (id << 1 | 1) & Self::TABLE;
+        // Not a store: an exiting thread may share its seat with the next owner.
+        let posted = self.call.compare_exchange(down, up, SeqCst, Relaxed).is_ok();
+        fence_after_update();
+        posted
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn take_down(&self) {
+        // Release pairs with `scan` and `prune`.
+        self.call.store(self.call.load(Relaxed) & !1, Release);
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn protect(&self, word: Word, order: std::sync::atomic::Ordering) {
+        let free = self.hazard.compare_exchange(0, word.place().0, order, Relaxed).is_ok();
+        assert!(free, "a call holds one value at a time");
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn release(&self) {
+        // Release pairs with `scan`.
+        self.hazard.store(0, Release);
+    }
+}
+
+/// The fence between an announcement and the looks that it covers, which pairs with the one in
+/// `scan`. On x86 the `SeqCst` update before it is that fence already, as in crossbeam-epoch.
+#[cfg_attr(not(debug_assertions), inline(always))]
+pub fn fence_after_update() {
+    if cfg!(all(any(target_arch = "x86", target_arch = "x86_64"), not(any(gentab_shim, miri)))) {
+        std::sync::atomic::compiler_fence(SeqCst);
+    } else {
+        fence(SeqCst);
+    }
+}
+
+/// The seats worth a look, so that idle threads and those of other tables cost nothing.
+///
+/// A thread announces its work, fences, and then joins. Whoever dismisses a seat marks it as
+/// leaving, fences, and then looks for work, so one of the two keeps a busy seat on the roster.
+#[derive(Default)]
+pub struct Roster {
+    /// A bit for each of 32 seats that is listed, below one for each that is leaving.
+    words: [AtomicU64; Self::WORDS],
+    next: Lazy<Roster>,
+}
+
+impl Roster {
+    const WORDS: usize = if TINY { 1 } else { 16 };
+
+    /// The word and the bit of `seat`.
+    #[inline]
+    fn bit(&self, seat: usize) -> (&AtomicU64, u64) {
+        let (mut roster, mut word) = (self, seat / 32);
+        while word >= Self::WORDS {
+            (roster, word) = (roster.next.get_or_init(Self::default), word - Self::WORDS);
+        }
+        (&roster.words[word], 1 << (seat % 32))
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn lists(&self, seat: usize) -> bool {
+        let (word, bit) = self.bit(seat);
+        word.load(Relaxed) & bit != 0
+    }
+
+    /// Lists `seat`. It writes only if the seat is new, or has been dismissed.
+    #[inline]
+    pub fn join(&self, seat: usize) {
+        if !self.lists(seat) {
+            let (word, bit) = self.bit(seat);
+            word.fetch_or(bit, Relaxed);
+            fence(SeqCst);
+        }
+    }
+
+    /// Calls `visit` for each seat that may have work, in ascending order.
+    #[inline]
+    pub fn for_each(&self, mut visit: impl FnMut(usize)) {
+        let rosters = iter::successors(Some(self), |roster| roster.next.get());
+        for (index, word) in rosters.flat_map(|roster| &roster.words).enumerate() {
+            // Acquire pairs with `dismiss`, and hands on the end of a dismissed seat's work.
+            let word = word.load(Acquire);
+            let mut seats = (word | word >> 32) as u32;
+            while seats != 0 {
+                visit(index * 32 + seats.trailing_zeros() as usize);
+                seats &= seats - 1;
+            }
+        }
+    }
+
+    /// Takes `seat` off, unless it `is_busy`.
+    pub fn dismiss(&self, seat: usize, is_busy: impl FnOnce() -> bool) {
+        let (word, listed) = self.bit(seat);
+        let both = listed | listed << 32;
+        let leave = |word| (word & both == listed).then_some(word ^ both);
+        // Only the thread that sets the leaving bit clears it.
+        if word.fetch_update(Relaxed, Relaxed, leave).is_ok() {
+            fence(SeqCst);
+            if is_busy() {
+                word.fetch_or(listed, Relaxed);
+            }
+            word.fetch_and(!(listed << 32), Release);
+        }
+    }
 }
 
 // ---------------------------------------------------------------------------------------------
@@ -1996,24 +2628,53 @@ enum Block {
     Boxed(Box<dyn Send>),
 }
 
-#[derive(Default)]
-struct Batch {
-    ticket: u64,
-    places: Vec<Word>,
-    blocks: Vec<Block>,
+/// Garbage in the order of its retirement, each item with the number of scans that came before.
+type Queue<T> = VecDeque<(u64, T)>;
+
+#[inline]
+fn pop_before<T>(queue: &mut Queue<T>, scan: u64) -> Option<(u64, T)> {
+    if queue.front()?.0 < scan { queue.pop_front() } else { None }
 }
 
-/// The garbage and the free places of whichever thread holds it.
+/// The garbage and the free places of whichever call holds it.
 #[derive(Default)]
 struct Stash {
     free: [Vec<Word>; 2],
-    open: Batch,
-    /// How many more entries `open` takes.
-    room: isize,
-    sealed: VecDeque<Batch>,
-    /// An emptied batch, kept for its buffers.
-    spare: Batch,
-    seals: usize,
+    /// Entries that still have their value, and what they weigh.
+    values: Queue<Word>,
+    weight: u128,
+    /// Entries that have only their key.
+    keys: Queue<Word>,
+    blocks: Queue<Block>,
+    /// The segments of ripe eras, with the entries that are left in them.
+    cleared: Vec<Word>,
+    /// Every era among the blocks was retired before this scan.
+    cleared_before: u64,
+
+    /// Whether the call that holds the stash has written, and how many entries it has retired.
+    wrote: bool,
+    retired: usize,
+    /// How many calls have held it, doubled.
+    turns: u64,
+    /// The writes from one scan to the next, and those since the last.
+    batch: usize,
+    writes: usize,
+
+    scans: u64,
+    /// No pin can see what was retired before this scan. Nor can a call, unless it is in `hazards`.
+    values_ripe: u64,
+    /// Nobody can see anything that was retired before this scan.
+    ripe: u64,
+    hazards: Vec<u64>,
+    /// The calls that the last scan met, by seat, depth and notice, each with the last scan that
+    /// had not met it.
+    calls: Vec<((usize, usize, u64), u64)>,
+    /// Is set by crossbeam-epoch once the pins that this scan met have ended.
+    signal: Option<(Arc<AtomicBool>, u64)>,
+    /// Looks at absent threads since the roster was pruned.
+    absences: usize,
+    /// The stash that may be idle: its position, its turn, and ours when we noted that.
+    watched: (usize, u64, u64),
     /// Where the holder's sweep for victims has got to: a hash for the segment, and a line.
     sweep: (u64, usize),
 }
@@ -2032,39 +2693,104 @@ impl Stash {
         }
     }
 
-    fn seal(&mut self, ticket: u64) {
-        self.open.ticket = ticket;
-        self.sealed.push_back(mem::replace(&mut self.open, mem::take(&mut self.spare)));
+    fn is_empty(&self) -> bool {
+        self.values.len() + self.keys.len() + self.blocks.len() + self.cleared.len() == 0
+    }
+
+    /// Gives back what a backlog has left in the queues beyond `spare` items.
+    fn shrink(&mut self, spare: usize) {
+        fn shrink<T>(queue: &mut Queue<T>, spare: usize) {
+            if queue.capacity() > 4 * queue.len() + spare {
+                queue.shrink_to(2 * queue.len());
+            }
+        }
+        shrink(&mut self.values, spare);
+        shrink(&mut self.keys, spare);
+        shrink(&mut self.blocks, spare);
+    }
+
+    /// Learns what is ripe among all that has been retired so far. Returns how many of the roster's
+    /// threads are not in the table `id`.
+    fn scan(&mut self, id: u64, roster: &Roster, pins: impl FnOnce() -> bool) -> usize {
+        // Pairs with `fence_after_update`, `join` and `hold_if`: we see an announcement, or its maker
+        // sees what was unlinked.
+        fence(SeqCst);
+        self.scans += 1;
+        self.scan_pins(pins());
+        (self.ripe, self.writes) = (self.values_ripe, 0);
+        self.hazards.clear();
+        let (before, mut absent) = (self.calls.len(), 0);
+        roster.for_each(|number| {
+            let (seat, met): (&Seat, _) = (sync::seat_at(number), self.calls.len());
+            for (depth, notice) in seat.notices().enumerate() {
+                let call = (number, depth, notice.call.load(Acquire));
+                if Notice::is_up(call.2, id) {
+                    let known = self.calls[..before].binary_search_by_key(&call, |it| it.0);
+                    let since = known.map_or(self.scans - 1, |at| self.calls[at].1);
+                    self.calls.push((call, since));
+                    self.ripe = self.ripe.min(since);
+                    self.hazards.push(notice.hazard.load(Acquire));
+                }
+            }
+            absent += usize::from(self.calls.len() == met);
+        });
+        self.calls.drain(..before);
+        absent
+    }
+
+    fn scan_pins(&mut self, pinned: bool) {
+        if !pinned {
+            self.values_ripe = self.scans;
+            return;
+        }
+        // A grace period takes two steps of the epoch, and each flush takes one if it can.
+        for _ in 0..3 {
+            let guard = sync::pin();
+            // One at a time, since each costs crossbeam-epoch a bag for as long as a pin stalls.
+            let (signal, scan) = self.signal.get_or_insert_with(|| {
+                let signal = Arc::new(AtomicBool::new(false));
+                let deferred = Arc::clone(&signal);
+                // Release hands on the end of every pin that the epoch waited for.
+                guard.defer(move || deferred.store(true, Release));
+                (signal, self.scans)
+            });
+            guard.flush();
+            if signal.load(Acquire) {
+                self.values_ripe = self.values_ripe.max(*scan);
+                self.signal = None;
+                return;
+            }
+        }
     }
 }
+
+/// Threads begin with one of so many stashes, and move to the first free one when theirs is taken.
+const SPREAD: usize = 8;
 
 #[derive(Default)]
 struct Local {
-    taken: AtomicBool,
-    /// The ticket of the oldest sealed batch, or zero. A hint for other threads.
-    oldest: AtomicU64,
+    /// The stash's `turns`, plus one while it is taken.
+    turn: AtomicU64,
+    /// Whether the stash has garbage that any write should free as soon as it can.
+    overdue: AtomicBool,
+    /// Its number on the shelf. The higher that is, the less dead weight it may hold.
+    number: std::sync::atomic::AtomicUsize,
     stash: UnsafeCell<Stash>,
 }
 
-impl Local {
-    #[inline]
-    fn try_take(&self) -> bool {
-        // Acquire pairs with the store in `Holding::drop`.
-        !self.taken.swap(true, Acquire)
-    }
-}
-
-/// A taken [`Local`], which is put back even if a destructor panics.
+/// A taken [`Local`].
 struct Holding<'t>(&'t Local);
 
 impl<'t> Holding<'t> {
+    #[inline]
     fn take(local: &'t Local) -> Option<Self> {
-        local.try_take().then(|| Self(local))
+        // Acquire pairs with the store in `drop`.
+        (local.turn.fetch_or(1, Acquire) & 1 == 0).then(|| Self(local))
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn with<R>(&mut self, f: impl FnOnce(&mut Stash) -> R) -> R {
-        // SAFETY: we set `taken`, so the stash is ours. A call that re-enters takes another.
+        // SAFETY: we took it, so the stash is ours. A call that re-enters takes another.
         self.0.stash.with_mut(|stash| f(unsafe { &mut *stash }))
     }
 }
@@ -2072,250 +2798,419 @@ impl<'t> Holding<'t> {
 impl Drop for Holding<'_> {
     #[inline]
     fn drop(&mut self) {
-        self.0.taken.store(false, Release);
+        let turn = self.with(|stash| {
+            stash.turns += 2;
+            stash.turns
+        });
+        self.0.turn.store(turn, Release);
     }
 }
 
-/// The stash of one pin, taken at its first write.
-struct Lease<'t, K, V, S, X> {
-    engine: &'t Engine<K, V, S, X>,
-    /// Not a reference, which would make `'t` invariant.
-    local: Cell<Option<ptr::NonNull<Local>>>,
-}
-
-impl<K, V, S, X> Lease<'_, K, V, S, X> {
+impl<'t, K, V, S, X> Call<'t, K, V, S, X> {
+    /// The notice, if a value must be held to be read. One that has no destructor lasts as its key.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn local(&self) -> Option<&Local> {
+    fn notice_for_values(&self) -> Option<&'static Notice> {
+        self.notice.filter(|_| mem::needs_drop::<V>())
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn local(&self) -> Option<&'t Local> {
         // SAFETY: it lives as long as the engine, which we borrow.
         self.local.get().map(|local| unsafe { local.as_ref() })
     }
 
-    /// `f` runs no user code, so it cannot come back to this lease.
+    /// `f` runs no user code, so it cannot come back to this call.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn with<R>(&self, f: impl FnOnce(&mut Stash) -> R) -> R {
+    fn with_stash<R>(&self, f: impl FnOnce(&mut Stash) -> R) -> R {
         let local = self.local().unwrap_or_else(|| {
-            let mut seat = sync::seat();
-            loop {
-                let local = &**self.engine.locals.get(seat);
-                if local.try_take() {
-                    self.local.set(Some(local.into()));
-                    return local;
-                }
-                seat += 1;
-            }
+            let local = mem::ManuallyDrop::new(self.engine.take_local()).0;
+            self.local.set(Some(local.into()));
+            local
         });
         mem::ManuallyDrop::new(Holding(local)).with(f)
     }
 
-    /// Puts the stash back. The last use of the lease.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn end(&self) {
-        if let Some(local) = self.local() {
-            let mut holding = Holding(local);
-            if holding.with(|stash| stash.room < 0) {
-                self.engine.turn_over_quietly(holding);
-            }
-        }
-    }
-
-    /// Takes over an entry that the caller's CAS unlinked.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn retire_entry(&self, word: Word) {
-        self.with(|stash| {
-            stash.open.places.push(word.place());
-            stash.room -= 1;
-        });
-    }
-
-    /// Takes over a block that the caller's CAS unlinked, and that counts as `weight` entries.
-    fn retire(&self, block: Block, weight: usize) {
-        self.with(|stash| {
-            stash.open.blocks.push(block);
-            stash.room -= weight.max(1) as isize;
-        });
+    /// Takes over a block that the caller's CAS unlinked.
+    fn retire(&self, block: Block) {
+        self.with_stash(|stash| stash.blocks.push_back((stash.scans, block)));
     }
 }
 
-impl<K, V, S, X> Drop for Lease<'_, K, V, S, X> {
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn drop(&mut self) {
-        self.end();
-    }
+/// Told of a panic in a destructor.
+type Caught<'a> = &'a mut dyn FnMut(Box<dyn Any + Send>);
+
+#[cfg_attr(not(debug_assertions), inline(always))]
+fn quietly(f: impl FnOnce(), caught: Caught<'_>) {
+    catch_unwind(AssertUnwindSafe(f)).unwrap_or_else(caught);
 }
 
-/// Starts a grace period for all that was unlinked before this call.
-fn take_ticket() -> u64 {
-    let guard = sync::pin();
-    // AcqRel orders our unlinking before every later ticket's period, so any of them covers ours.
-    let ticket = sync::tickets().0.fetch_add(1, AcqRel) + 1;
-    // Release pairs with `passed`, and hands on the end of every pin that the epoch waited for.
-    guard.defer(move || sync::tickets().1.fetch_max(ticket, Release));
-    // Or the signal would be stranded in this thread's bag while it idles.
-    guard.flush();
-    ticket
-}
-
-/// The last ticket whose garbage nobody can see.
-fn passed() -> u64 {
-    let passed = sync::tickets().1.load(Acquire);
-    // Pairs with the fence in `Notice::post`.
-    fence(SeqCst);
-    // No notice is zero, which wraps to no limit.
-    sync::notices().fold(passed, |passed, notice| passed.min(notice.load(Acquire).wrapping_sub(1)))
+/// The panic hook has reported it. Unwinding further would lose the result of a call that has taken
+/// effect, on behalf of an entry that its caller may know nothing of.
+#[cold]
+pub fn dispose(panic: Box<dyn Any + Send>) {
+    // A payload's own destructor may panic too.
+    quietly(|| drop(panic), &mut mem::forget);
 }
 
 impl<K, V, S, X> Engine<K, V, S, X> {
-    /// The panic hook reports a destructor's panic. Unwinding further would lose the result of a
-    /// call that has taken effect, on behalf of an entry that its caller may know nothing of.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn take_local(&self) -> Holding<'_> {
+        let own: Option<(_, &Seat)> = sync::own_seat();
+        let number = own.map_or(0, |(number, seat)| {
+            let moved = seat.local.load(Relaxed).wrapping_sub(1);
+            if moved <= self.last_local.load(Relaxed) { moved } else { number % SPREAD }
+        });
+        self.try_local(number).unwrap_or_else(|| self.move_local())
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn try_local(&self, number: usize) -> Option<Holding<'_>> {
+        let holding = Holding::take(self.locals.get(number))?;
+        holding.0.number.store(number, Relaxed);
+        Some(holding)
+    }
+
     #[cold]
-    fn turn_over_quietly(&self, holding: Holding<'_>) {
-        if !std::thread::panicking() {
-            let _ = catch_unwind(AssertUnwindSafe(|| self.turn_over(holding)));
+    fn move_local(&self) -> Holding<'_> {
+        let found = (0..).find_map(|number| Some((number, self.try_local(number)?)));
+        let (number, holding) = found.expect("there are fewer calls than numbers");
+        if number > self.last_local.load(Relaxed) {
+            self.last_local.fetch_max(number, Relaxed);
         }
+        let seat: &Seat = sync::seat_at(sync::seat());
+        seat.local.store(number + 1, Relaxed);
+        holding
     }
 
-    /// Seals a full batch, and frees the older ones that are ready.
-    fn turn_over(&self, mut holding: Holding<'_>) {
-        // Values that own memory may be large, so a small table keeps few dead ones.
-        let batch = match mem::needs_drop::<(K, V)>() {
-            true => (self.pin().view().count_now() / 16).clamp(1, BATCH),
-            false => BATCH,
+    /// # Safety
+    /// `place` is an entry of this table that is not yet freed.
+    #[inline]
+    unsafe fn weight_of(&self, place: Word) -> u128 {
+        // SAFETY: by our own contract.
+        let note = || unsafe { self.pool(place).notes(place.pointer()) }[0].load(Relaxed);
+        if self.dead_weight.is_some() { note().into() } else { 0 }
+    }
+
+    /// Where a retired entry begins. The caller puts it there.
+    ///
+    /// # Safety
+    /// As for `weight_of`.
+    #[inline]
+    unsafe fn queue_for<'s>(&self, stash: &'s mut Stash, place: Word) -> &'s mut Queue<Word> {
+        if !mem::needs_drop::<V>() && self.dead_weight.is_none() {
+            return &mut stash.keys;
+        }
+        // SAFETY: by our own contract.
+        stash.weight += unsafe { self.weight_of(place) };
+        &mut stash.values
+    }
+
+    /// Whether the values in a stash should go at once.
+    #[inline]
+    fn is_urgent(&self, local: &Local, stash: &Stash) -> bool {
+        let too_heavy = |limit: &AtomicU64| {
+            // These shares add up to one, however many stashes there are.
+            let number = local.number.load(Relaxed) as u128;
+            stash.weight.saturating_mul((number + 1) * (number + 2)) > limit.load(Relaxed).into()
         };
-        let ticket = take_ticket();
-        let seals = holding.with(|stash| {
-            stash.seal(ticket);
-            stash.room = batch as isize - 1;
-            stash.seals = stash.seals.wrapping_add(1);
-            stash.seals
-        });
-        let passed = passed();
-        self.collect(&mut holding, passed);
-        let backlog = holding.with(|stash| stash.sealed.len());
-        drop(holding);
-        if seals % 16 == 0 {
-            // Look after what idle threads have left.
-            for local in self.locals.iter() {
-                if (1..passed.saturating_sub(64)).contains(&local.oldest.load(Relaxed)) {
-                    if let Some(mut holding) = Holding::take(local) {
-                        self.collect(&mut holding, passed);
-                    }
+        self.prompt || self.dead_weight.as_ref().is_some_and(too_heavy)
+    }
+
+    /// Ends a call that has taken a stash, once it can see nothing itself.
+    #[inline(never)]
+    fn tidy(&self, mut holding: Holding<'_>) {
+        let local = holding.0;
+        let wrote = holding.with(|stash| {
+            let (wrote, retired) = (mem::take(&mut stash.wrote), mem::take(&mut stash.retired));
+            stash.writes += retired.max(1);
+            if wrote && self.is_urgent(local, stash) {
+                self.collect(local, stash, retired, SHARE + retired);
+            } else {
+                if stash.writes >= stash.batch {
+                    self.scan(stash);
+                }
+                if wrote {
+                    // One is the rule, so that the allocator's thread cache serves the next write.
+                    self.free(stash, stash.batch, SHARE + retired, &mut dispose);
+                } else {
+                    while self.free_block(stash, None) {}
                 }
             }
-        }
-        // With more threads than cores, the pin that holds us up needs a core to end on.
-        if backlog > 16 && seals % 32_usize.div_ceil(batch) == 0 && !TINY {
-            sync::yield_now();
+            if wrote && stash.turns - stash.watched.2 >= 2 * IDLE_CALLS {
+                self.adopt(stash);
+            }
+            wrote
+        });
+        drop(holding);
+        if wrote && self.overdue.load(Relaxed) {
+            self.collect_overdue();
         }
     }
 
-    /// Frees the batches up to ticket `passed`. After a destructor's panic, the rest stays listed.
-    fn collect(&self, holding: &mut Holding<'_>, passed: u64) {
-        let oldest = holding.with(|stash| {
-            while let Some(batch) = stash.sealed.front_mut().filter(|batch| batch.ticket <= passed)
-            {
-                // SAFETY: each item was retired once, by the thread that unlinked it, and is popped
-                // before it is freed. Every pin that could have seen it has ended.
-                unsafe {
-                    match batch.blocks.pop() {
-                        Some(Block::Segment(cell)) => Segment::free(cell),
-                        Some(Block::Boxed(boxed)) => drop(boxed),
-                        Some(Block::Directory(directory)) => drop(Box::from_raw(directory)),
-                        Some(Block::Era(era)) => Era::<X>::dismantle(era.cast(), &mut batch.places),
-                        None => {
-                            while let Some(place) = stash.sealed[0].places.pop() {
-                                let pair = place.pointer().cast::<(K, V)>();
-                                let pair = mem::needs_drop::<(K, V)>().then(|| pair.read());
-                                stash.recycle(self.pool(place), place);
-                                drop(pair);
-                            }
-                            let empty = stash.sealed.pop_front();
-                            let small = |batch: &Batch| batch.places.capacity() <= 2 * BATCH;
-                            stash.spare = empty.filter(small).unwrap_or_default();
-                        }
-                    }
-                }
-            }
-            stash.sealed.front().map_or(0, |batch| batch.ticket)
-        });
-        holding.0.oldest.store(oldest, Relaxed);
+    #[cold]
+    fn scan(&self, stash: &mut Stash) {
+        if !self.prompt {
+            // Entries that own memory may be large, so a small table keeps few dead ones.
+            let light = !mem::needs_drop::<(K, V)>() && self.pools[0].entry.size() <= 64;
+            let len = if light || TINY { usize::MAX } else { self.enter().view().count_now() };
+            stash.batch = (len / 64).clamp(BATCH[0], BATCH[1]);
+        }
+        // Acquire pairs with the drop of a `Pin`.
+        let any =
+            |pins: &[CachePadded<AtomicUsize>; SHELF]| pins.iter().any(|it| it.load(Acquire) > 0);
+        let absent = stash.scan(self.id, &self.roster, || self.pins.get().is_some_and(any));
+        stash.absences += absent;
+        if absent > ABSENCES[0] && stash.absences > ABSENCES[1] {
+            stash.absences = 0;
+            self.prune();
+        }
+        stash.shrink(4 * BATCH[1]);
         self.pools.iter().for_each(Pool::sweep_if_due);
     }
 
-    /// Frees the garbage that no pin can still see, whichever thread retired it. If `thorough`, it
-    /// yields a few times to pins that are in the way, and gives pooled memory back too.
-    pub fn reclaim(&self, thorough: bool) {
-        let patience = if thorough && !TINY { 256 } else { 0 };
-        let holdings = || self.locals.iter().filter_map(|local| Holding::take(local));
-        let mut last = 0;
-        for mut holding in holdings() {
-            holding.with(|stash| {
-                if !(stash.open.places.is_empty() && stash.open.blocks.is_empty()) {
-                    stash.seal(take_ticket());
-                }
-                last = stash.sealed.back().map_or(last, |batch| batch.ticket.max(last));
-            });
-        }
-        // Each flush moves the epoch on by one if it can, and runs a few signals.
-        let (mut seen, mut idle) = (passed(), 0);
-        while seen < last && idle < 3 + patience {
-            if idle >= 3 {
-                sync::yield_now();
+    /// Takes the threads off the roster that have made no call lately, or have gone to other tables.
+    #[cold]
+    pub fn prune(&self) {
+        self.roster.for_each(|number| {
+            let seat: &Seat = sync::seat_at(number);
+            let last = seat.notice.call.load(Relaxed);
+            if seat.pruned_at.swap(last, Relaxed) == last || !Notice::is_up(last | 1, self.id) {
+                let is_up = |notice: &Notice| Notice::is_up(notice.call.load(Acquire), self.id);
+                self.roster.dismiss(number, || seat.notices().any(is_up));
             }
-            sync::pin().flush();
-            let now = passed();
-            (seen, idle) = (now, idle + usize::from(now == seen));
-        }
-        for mut holding in holdings() {
-            self.collect(&mut holding, seen);
-            if thorough {
-                self.strip(&mut holding);
+        });
+    }
+
+    /// Frees ripe garbage: one step's worth, and then more while the stash holds `keep` values or
+    /// twice as many keys, up to `budget` steps. Returns what is left of the budget.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn free(&self, stash: &mut Stash, keep: usize, mut budget: usize, caught: Caught<'_>) -> usize {
+        while budget > 0 {
+            let block = !stash.blocks.is_empty() && self.free_block(stash, Some(caught));
+            let entry = self.free_value(stash, caught) | self.free_key(stash, caught);
+            if !(block || entry || !stash.cleared.is_empty() && self.unpack(stash)) {
+                break;
+            }
+            budget -= 1;
+            let backlog = stash.values.len() >= keep || stash.keys.len() >= 2 * keep;
+            if !(block || backlog) && stash.cleared.is_empty() {
+                break;
             }
         }
-        if thorough {
-            self.pools.iter().for_each(Pool::sweep);
+        budget
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn free_value(&self, stash: &mut Stash, caught: Caught<'_>) -> bool {
+        let Some((scan, place)) = pop_before(&mut stash.values, stash.values_ripe) else {
+            return false;
+        };
+        if stash.hazards.contains(&place.0) {
+            stash.values.push_back((stash.scans, place));
+            return true;
+        }
+        // SAFETY: each entry is retired once, by the thread that unlinked it, and is popped before
+        // its value is dropped. A scan since then has met no pin that could see it and no hazard
+        // pointer to it, and one that comes later finds it unlinked. Others may still read the key.
+        unsafe {
+            Self::prefetch_ahead(&stash.values);
+            stash.weight = stash.weight.saturating_sub(self.weight_of(place));
+            let value = &raw mut (*place.pointer().cast::<(K, V)>()).1;
+            quietly(|| value.drop_in_place(), caught);
+        }
+        match scan < stash.ripe {
+            true => stash.keys.push_front((scan, place)),
+            false => stash.keys.push_back((scan, place)),
+        }
+        true
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn free_key(&self, stash: &mut Stash, caught: Caught<'_>) -> bool {
+        let Some((_, place)) = pop_before(&mut stash.keys, stash.ripe) else { return false };
+        // SAFETY: it is popped first, its value is gone or has no destructor, and every call and pin
+        // that could have seen it has ended.
+        unsafe {
+            if mem::needs_drop::<K>() && !mem::needs_drop::<V>() {
+                Self::prefetch_ahead(&stash.keys);
+            }
+            let key = &raw mut (*place.pointer().cast::<(K, V)>()).0;
+            quietly(|| key.drop_in_place(), caught);
+            stash.recycle(self.pool(place), place);
+        }
+        true
+    }
+
+    /// Starts to fetch the entries whose turn is near, and then what they point to.
+    ///
+    /// # Safety
+    /// The entries of `queue` are not yet freed.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    unsafe fn prefetch_ahead(queue: &Queue<Word>) {
+        let words = (size_of::<(K, V)>() / size_of::<usize>()).min(8);
+        if let Some((_, place)) = queue.get(3) {
+            prefetch(place.pointer(), false);
+            prefetch(place.pointer().cast::<usize>().wrapping_add(words.max(1) - 1).cast(), false);
+        }
+        if let Some((_, place)) = queue.get(1) {
+            for word in 0..words {
+                // SAFETY: it lies within a 16-aligned entry.
+                unsafe { prefetch_pointee(place.pointer().cast::<usize>().add(word)) };
+            }
         }
     }
 
-    /// Gives a stash's free places and buffers back.
-    fn strip(&self, holding: &mut Holding<'_>) {
-        holding.with(|stash| {
-            for place in mem::take(&mut stash.free).into_iter().flatten() {
-                // SAFETY: a free list owns its places.
-                unsafe { self.pool(place).give_back(place) };
+    /// Frees a ripe block. Without `caught`, it leaves one that may run a destructor of the user's.
+    #[cold]
+    fn free_block(&self, stash: &mut Stash, caught: Option<Caught<'_>>) -> bool {
+        if caught.is_none() && matches!(stash.blocks.front(), Some((_, Block::Era(_)))) {
+            return false;
+        }
+        let Some((_, block)) = pop_before(&mut stash.blocks, stash.ripe) else { return false };
+        // SAFETY: as in `free_key`.
+        let free = || unsafe {
+            match block {
+                Block::Segment(cell) => Segment::free(cell),
+                Block::Directory(directory) => drop(Box::from_raw(directory)),
+                Block::Era(era) => Era::<X>::dismantle(era.cast(), &mut stash.cleared),
+                Block::Boxed(boxed) => drop(boxed),
             }
-            stash.spare = Batch::default();
-            stash.sealed.shrink_to_fit();
-        });
+        };
+        quietly(free, caught.unwrap_or(&mut dispose));
+        true
+    }
+
+    /// Queues the entries of one cleared segment, which are ripe.
+    #[cold]
+    fn unpack(&self, stash: &mut Stash) -> bool {
+        let Some(cell) = stash.cleared.pop() else { return false };
+        // SAFETY: its era was ripe, and owned the segment and the entries in it.
+        unsafe {
+            Segment::dismantle(cell, |place| self.queue_for(stash, place).push_front((0, place)))
+        };
+        if stash.cleared.is_empty() {
+            stash.cleared = Vec::new();
+        }
+        true
+    }
+
+    /// Scans, and frees all that is ripe within `budget`, beginning with the `newest` values. Returns
+    /// what is left of the budget.
+    #[inline(never)]
+    fn collect(&self, local: &Local, stash: &mut Stash, newest: usize, budget: usize) -> usize {
+        if stash.is_empty() {
+            return budget;
+        }
+        self.scan(stash);
+        if stash.values_ripe == stash.scans {
+            stash.values.rotate_right(newest.min(stash.values.len()));
+        }
+        let left = self.free(stash, 0, budget, &mut dispose);
+        let has_era = stash.blocks.front().is_some_and(|block| block.0 < stash.cleared_before);
+        if left == 0 || (has_era || !stash.values.is_empty()) && self.is_urgent(local, stash) {
+            self.mark_overdue(local);
+        }
+        left
+    }
+
+    fn mark_overdue(&self, local: &Local) {
+        local.overdue.store(true, Relaxed);
+        // Release pairs with `collect_overdue`.
+        self.overdue.swap(true, Release);
+    }
+
+    #[cold]
+    fn collect_overdue(&self) {
+        self.overdue.swap(false, Acquire);
+        let mut budget = SHARE;
+        for local in self.locals.iter().filter(|local| local.overdue.load(Relaxed)) {
+            match (budget > 0).then(|| Holding::take(local)).flatten() {
+                Some(mut holding) => {
+                    local.overdue.store(false, Relaxed);
+                    budget = holding.with(|stash| self.collect(local, stash, 0, budget));
+                }
+                None => self.mark_overdue(local),
+            }
+        }
+    }
+
+    /// Looks after the stash that `own` has been watching, if no call has taken it meanwhile, and
+    /// goes on to watch the next.
+    #[cold]
+    fn adopt(&self, own: &mut Stash) {
+        let (at, turn, _) = own.watched;
+        let mut locals = self.locals.iter().enumerate().skip(at);
+        let idle = locals.next().filter(|(_, local)| local.turn.load(Relaxed) == turn);
+        if let Some(mut holding) = idle.and_then(|(_, local)| Holding::take(local)) {
+            let local = holding.0;
+            holding.with(|stash| match stash.is_empty() {
+                true => self.strip(stash),
+                false => self.mark_overdue(local),
+            });
+        }
+        let next = locals.next().or_else(|| self.locals.iter().enumerate().next());
+        own.watched =
+            next.map_or((0, 0, own.turns), |(at, it)| (at, it.turn.load(Relaxed), own.turns));
+    }
+
+    /// Frees the garbage that nobody can still see, whichever thread retired it. If `thorough`, it
+    /// looks again for short calls and pins to end, and gives pooled memory back too.
+    pub fn reclaim(&self, thorough: bool) {
+        for mut holding in self.locals.iter().filter_map(|local| Holding::take(local)) {
+            let local = holding.0;
+            holding.with(|stash| {
+                for _ in 0..if thorough && !TINY { 16 } else { 1 } {
+                    self.collect(local, stash, 0, usize::MAX);
+                }
+                stash.shrink(4 * BATCH[1]);
+                if thorough {
+                    self.strip(stash);
+                }
+            });
+        }
+        self.pools.iter().for_each(if thorough { Pool::sweep } else { Pool::sweep_if_due });
+    }
+
+    /// Gives a stash's free places and buffers back.
+    fn strip(&self, stash: &mut Stash) {
+        for place in mem::take(&mut stash.free).into_iter().flatten() {
+            // SAFETY: a free list owns its places.
+            unsafe { self.pool(place).give_back(place) };
+        }
+        stash.shrink(0);
     }
 }
 
 impl<K, V, S, X> Drop for Engine<K, V, S, X> {
     fn drop(&mut self) {
-        struct Rest<'t, K, V, S, X>(&'t Engine<K, V, S, X>);
-        impl<K, V, S, X> Drop for Rest<'_, K, V, S, X> {
-            fn drop(&mut self) {
-                // Nobody else is in the table, so no ticket matters, nor a forgotten pin's lease.
-                for local in self.0.locals.iter() {
-                    let mut holding = Holding(local);
-                    holding.with(|stash| stash.seal(0));
-                    self.0.collect(&mut holding, u64::MAX);
-                    self.0.strip(&mut holding);
-                }
-                self.0.pools.iter().for_each(Pool::sweep);
-            }
+        let mut era = Some((0, Block::Era(self.era.load(Relaxed).cast())));
+        let mut first = None;
+        let mut caught = |panic| if first.is_none() { first = Some(panic) } else { dispose(panic) };
+        let spare = Local::default();
+        // Nobody else is in the table, so all is ripe, and a forgotten call's stash is ours too.
+        for local in self.locals.iter().map(|local| &**local).chain([&spare]) {
+            Holding(local).with(|stash| {
+                (stash.ripe, stash.values_ripe, stash.hazards) = (u64::MAX, u64::MAX, Vec::new());
+                stash.blocks.extend(era.take());
+                self.free(stash, 0, usize::MAX, &mut caught);
+                self.strip(stash);
+            });
         }
-        let era = Block::Era(self.era.load(Relaxed).cast());
-        Holding(self.locals.get(0)).with(|stash| stash.open.blocks.push(era));
-        // As in a `Vec`, the rest is still dropped if one destructor panics.
-        let after_panic = Rest(self);
-        drop(Rest(self));
-        mem::forget(after_panic);
+        self.pools.iter().for_each(Pool::sweep);
+        // As from a `Vec`, but a second panic does not abort.
+        first.into_iter().for_each(if std::thread::panicking() {
+            dispose
+        } else {
+            |it| resume_unwind(it)
+        });
     }
 }
 
 // ---------------------------------------------------------------------------------------------
 // The entry pool
 
+/// Never inlined, so that a leak checker's suppression can name it.
+#[inline(never)]
 fn allocate(layout: Layout) -> *mut u8 {
     // SAFETY: no layout in this file is empty.
     let pointer = unsafe { alloc::alloc(layout) };
@@ -2368,7 +3263,11 @@ impl Pool {
             notes_at,
             notes,
             page: page.and_then(|bytes| Layout::from_size_align(bytes, 16).ok()),
-            keep: if cfg!(gentab_unpooled) { 0 } else { (4 * BATCH).min((1 << 16) / entry.size()) },
+            keep: if cfg!(gentab_unpooled) {
+                0
+            } else {
+                (4 * BATCH[1]).min((1 << 16) / entry.size())
+            },
             listed: AtomicPtr::new(ptr::null_mut()),
             chunks: AtomicUsize::new(0),
             idle: AtomicUsize::new(0),
@@ -2626,38 +3525,42 @@ impl<T: Send + Sync + 'static> Swap<T> {
         // Whichever box is left over now belongs to this `Lazy` alone.
         let garbage = Lazy(AtomicPtr::new(swapped.unwrap_or(new)), PhantomData);
         if swapped.is_ok() && !old.is_null() {
-            view.pin.lease.retire(Block::Boxed(Box::new(garbage)), BATCH);
+            view.call.retire(Block::Boxed(Box::new(garbage)));
         }
         swapped.is_ok()
     }
 }
 
-/// A `T` for each seat that asks for one, made on demand.
+/// A `T` for each seat that asks for one, made on demand. A binary tree, so high seats are near too.
 pub struct Shelf<T> {
     items: [Lazy<T>; SHELF],
-    next: Lazy<Self>,
+    next: [Lazy<Self>; 2],
 }
 
 impl<T> Default for Shelf<T> {
     fn default() -> Self {
-        Self { items: Default::default(), next: Lazy::default() }
+        Self { items: Default::default(), next: Default::default() }
     }
 }
 
 impl<T: Default> Shelf<T> {
     /// The item of `seat`.
     #[inline]
-    pub fn get(&self, mut seat: usize) -> &T {
-        let mut shelf = self;
-        while seat >= SHELF {
-            (shelf, seat) = (shelf.next.get_or_init(Self::default), seat - SHELF);
+    pub fn get(&self, seat: usize) -> &T {
+        let (mut shelf, mut path) = (self, seat / SHELF + 1);
+        while path > 1 {
+            (shelf, path) = (shelf.next[path % 2].get_or_init(Self::default), path / 2);
         }
-        shelf.items[seat].get_or_init(T::default)
+        shelf.items[seat % SHELF].get_or_init(T::default)
     }
 
     /// The items made so far.
     pub fn iter(&self) -> impl Iterator<Item = &T> {
-        let shelves = iter::successors(Some(self), |shelf| shelf.next.get());
+        let mut ahead = Vec::new();
+        let shelves = iter::successors(Some(self), move |&shelf| {
+            ahead.extend(shelf.next.iter().filter_map(Lazy::get));
+            ahead.pop()
+        });
         shelves.flat_map(|shelf| shelf.items.iter().filter_map(Lazy::get))
     }
 }

@@ -2,7 +2,7 @@
 
 use std::hash::{BuildHasher, Hash};
 
-use crate::engine::{Engine, Entry, Fresh, Notice, View};
+use crate::engine::{Engine, Entry, Fresh, Held, View};
 use crate::{Change, Counter, CounterError, Lookup, Outcome};
 
 pub(crate) type ViewOf<'g, T> =
@@ -12,10 +12,14 @@ pub(crate) type EntryOf<'g, T> =
 pub(crate) type FreshOf<'g, T> =
     Fresh<'g, <T as Store>::Key, <T as Store>::Value, <T as Store>::Hasher, <T as Store>::State>;
 
-/// The entry that a key has already, and the fresh one that was therefore not added.
-pub(crate) type Taken<'g, T> = (EntryOf<'g, T>, FreshOf<'g, T>);
+/// A fresh entry that was not added, after the one that its key has already. Without that, the
+/// contents were cleared, and the caller needs a new view.
+pub(crate) type Taken<'g, T> = (Option<EntryOf<'g, T>>, FreshOf<'g, T>);
 
-/// Whether a write over an entry counts as a use of it.
+/// A live entry, and its value.
+pub(crate) type Found<'g, T> = (EntryOf<'g, T>, Held<'g, <T as Store>::Value>);
+
+/// Whether a look at an entry, or a write over it, counts as a use of it.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Usage {
     Used,
@@ -30,16 +34,17 @@ pub(crate) trait Store: Sized {
 
     fn engine(&self) -> &Engine<Self::Key, Self::Value, Self::Hasher, Self::State>;
 
-    /// Whether callers may see `entry`. If not, it has been removed.
-    fn is_live(&self, entry: EntryOf<'_, Self>) -> bool;
+    /// `entry` if callers may see it. If not, it has been removed, and the answer is the live entry that
+    /// its key has now: one may be overwritten in time and found expired afterwards.
+    fn live<'g>(&self, entry: EntryOf<'g, Self>, usage: Usage) -> Option<EntryOf<'g, Self>>;
 
-    /// Turns what the engine found into what a read returns, and counts that as a use.
-    fn on_read<'g>(&self, found: Option<EntryOf<'g, Self>>) -> Option<&'g Self::Value>;
+    /// Counts a read that found this entry, or none, as a use.
+    fn on_read(&self, found: Option<EntryOf<'_, Self>>);
 
     /// Whether reads are commonly routine.
     fn has_routine(&self) -> bool;
 
-    /// Whether [`on_read`](Self::on_read) would only hand out the value. Asked only if
+    /// Whether [`live`](Self::live) and [`on_read`](Self::on_read) would do nothing. Asked only if
     /// [`has_routine`](Self::has_routine), and calls no other code.
     fn is_routine(&self, found: Option<EntryOf<'_, Self>>) -> bool;
 
@@ -81,38 +86,76 @@ pub(crate) trait Store: Sized {
     fn clear(&self);
 
     fn reclaim(&self) {
-        self.engine().pin().view().finish_resize();
+        self.engine().enter().view().finish_resize();
         self.engine().reclaim(true);
     }
 
-    /// `entry` if it is live, or else the live entry that its key has now. An entry may be overwritten
-    /// in time and found expired afterwards, though its key was never absent.
+    /// Whether `entry` itself is [`live`](Self::live).
     #[inline]
-    fn live<'g>(&self, mut entry: EntryOf<'g, Self>) -> Option<EntryOf<'g, Self>> {
-        while !self.is_live(entry) {
-            entry = entry.view().find(entry.hash(), |heir| heir.key() == entry.key())?;
-        }
-        Some(entry)
+    fn is_live(&self, entry: EntryOf<'_, Self>) -> bool {
+        self.live(entry, Usage::Untouched).is_some_and(|live| live.is(&entry))
     }
 
-    /// The value of `key`, if a routine read settles it.
+    /// [`live`](Self::live), with the value held.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn hold<'g>(&self, mut entry: EntryOf<'g, Self>, usage: Usage) -> Option<Found<'g, Self>> {
+        loop {
+            entry = self.live(entry, usage)?;
+            match entry.hold() {
+                Some(value) => return Some((entry, value)),
+                None => entry = entry.apart(successor)?,
+            }
+        }
+    }
+
+    /// The entry of `key`, if a routine read settles it.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn get_quickly<'g, Q>(
         &self,
         view: ViewOf<'g, Self>,
         hash: u64,
         key: &Q,
-    ) -> Option<Option<&'g Self::Value>>
+    ) -> Option<Option<EntryOf<'g, Self>>>
     where
         Q: ?Sized,
         Self::Key: Lookup<Q>,
     {
         let found = view.find_quickly(hash, |other| other.is_found_by(key))?;
-        self.is_routine(found).then(|| found.map(|entry| entry.value()))
+        self.is_routine(found).then_some(found)
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn get_fully<'g, Q>(
+        &self,
+        view: ViewOf<'g, Self>,
+        hash: u64,
+        key: &Q,
+    ) -> Option<Found<'g, Self>>
+    where
+        Q: ?Sized,
+        Self::Key: Lookup<Q>,
+    {
+        let found = self.fetch(view, hash, key, Usage::Used);
+        self.on_read(found.as_ref().map(|found| found.0));
+        found
+    }
+
+    /// The value of `key` under a pin, as a read that counts as a use.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn get_pinned<'g, Q>(&self, view: ViewOf<'g, Self>, key: &Q) -> Option<&'g Self::Value>
+    where
+        Q: Hash + ?Sized,
+        Self::Key: Lookup<Q>,
+    {
+        let hash = self.engine().hash(key);
+        match self.has_routine().then(|| self.get_quickly(view, hash, key)).flatten() {
+            Some(found) => found.map(|entry| entry.value()),
+            None => self.get_pinned_fully(view, hash, key),
+        }
     }
 
     #[inline(never)]
-    fn get_fully<'g, Q>(
+    fn get_pinned_fully<'g, Q>(
         &self,
         view: ViewOf<'g, Self>,
         hash: u64,
@@ -122,43 +165,30 @@ pub(crate) trait Store: Sized {
         Q: ?Sized,
         Self::Key: Lookup<Q>,
     {
-        self.on_read(view.find(hash, |entry| entry.key().is_found_by(key)))
+        self.get_fully(view, hash, key).map(|(entry, _)| entry.value())
     }
 
-    /// The value of `key`, as a read that counts as a use.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn get<'g, Q>(&self, view: ViewOf<'g, Self>, key: &Q) -> Option<&'g Self::Value>
-    where
-        Q: Hash + ?Sized,
-        Self::Key: Lookup<Q>,
-    {
-        let hash = self.engine().hash(key);
-        let routine = if self.has_routine() { self.get_quickly(view, hash, key) } else { None };
-        routine.unwrap_or_else(|| self.get_fully(view, hash, key))
-    }
-
-    /// [`get`](Self::get) with a pin of its own. A routine read calls nothing, and so stays in
+    /// What `f` makes of the value of `key`, as a use. A routine read calls nothing, and so stays in
     /// registers; any other starts over.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn read<Q, R>(&self, key: &Q, mut f: impl FnOnce(&Self::Value) -> R) -> Option<R>
+    fn read<Q, R>(&self, key: &Q, f: impl FnOnce(&Self::Value) -> R) -> Option<R>
     where
         Q: Hash + ?Sized,
         Self::Key: Lookup<Q>,
     {
         let hash = self.engine().hash(key);
-        if let Some(notice) = self.has_routine().then(Notice::post).flatten() {
-            let routine = self.engine().under(
-                notice,
-                #[cfg_attr(not(debug_assertions), inline(always))]
-                |view| match self.get_quickly(view, hash, key) {
-                    Some(value) => Ok(value.map(f)),
-                    None => Err(f),
-                },
-            );
-            f = match routine {
-                Ok(result) => return result,
-                Err(f) => f,
-            };
+        if self.has_routine() {
+            if let Some(call) = self.engine().enter_quickly() {
+                match self.get_quickly(call.view(), hash, key) {
+                    Some(None) => return None,
+                    Some(Some(entry)) => {
+                        if let Some(value) = entry.hold_quickly() {
+                            return Some(f(&value));
+                        }
+                    }
+                    None => {}
+                }
+            }
         }
         self.read_fully(hash, key, f)
     }
@@ -169,7 +199,8 @@ pub(crate) trait Store: Sized {
         Q: ?Sized,
         Self::Key: Lookup<Q>,
     {
-        self.engine().briefly(|view| self.get_fully(view, hash, key).map(f))
+        let call = self.engine().enter();
+        self.get_fully(call.view(), hash, key).map(|(_, value)| f(&value))
     }
 
     /// What `f` makes of the value of `key`, without a use.
@@ -179,8 +210,34 @@ pub(crate) trait Store: Sized {
         Q: Hash + ?Sized,
         Self::Key: Lookup<Q>,
     {
-        let hash = self.engine().hash(key);
-        self.engine().briefly(|view| self.peek(view, hash, key).map(|entry| f(entry.value())))
+        let (hash, call) = (self.engine().hash(key), self.engine().enter());
+        self.fetch(call.view(), hash, key, Usage::Untouched).map(|(_, value)| f(&value))
+    }
+
+    #[inline]
+    fn contains<Q>(&self, key: &Q) -> bool
+    where
+        Q: Hash + ?Sized,
+        Self::Key: Lookup<Q>,
+    {
+        let (hash, call) = (self.engine().hash(key), self.engine().enter());
+        self.peek(call.view(), hash, key).is_some()
+    }
+
+    /// The entry and the value of `key`. The policy hears nothing of it.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn fetch<'g, Q>(
+        &self,
+        view: ViewOf<'g, Self>,
+        hash: u64,
+        key: &Q,
+        usage: Usage,
+    ) -> Option<Found<'g, Self>>
+    where
+        Q: ?Sized,
+        Self::Key: Lookup<Q>,
+    {
+        self.hold(view.find(hash, |entry| entry.key().is_found_by(key))?, usage)
     }
 
     /// The entry of `key`, without a use.
@@ -190,7 +247,7 @@ pub(crate) trait Store: Sized {
         Q: ?Sized,
         Self::Key: Lookup<Q>,
     {
-        self.live(view.find(hash, |entry| entry.key().is_found_by(key))?)
+        self.live(view.find(hash, |entry| entry.key().is_found_by(key))?, Usage::Untouched)
     }
 
     /// The hash of a key that is about to be written.
@@ -207,8 +264,8 @@ pub(crate) trait Store: Sized {
 
     #[inline]
     fn insert(&self, key: Self::Key, value: Self::Value, overwrite: bool) -> bool {
-        let pin = self.engine().pin();
-        let view = pin.view();
+        let call = self.engine().enter();
+        let view = call.view();
         let hash = self.announce(view, &key);
         self.put(view, hash, self.prepare(view, (key, value), None), overwrite)
     }
@@ -217,7 +274,7 @@ pub(crate) trait Store: Sized {
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn put<'g>(
         &self,
-        view: ViewOf<'g, Self>,
+        mut view: ViewOf<'g, Self>,
         hash: u64,
         mut fresh: FreshOf<'g, Self>,
         overwrite: bool,
@@ -225,12 +282,14 @@ pub(crate) trait Store: Sized {
         loop {
             let Err((old, back)) = self.add(view, hash, fresh) else { return true };
             fresh = back;
-            if self.is_live(old) {
-                if !overwrite {
-                    return false;
+            match old {
+                None => view = view.call().view(),
+                Some(old) if !self.is_live(old) => {}
+                Some(_) if !overwrite => return false,
+                Some(old) => {
+                    let Err(back) = self.swap(old, fresh, Usage::Used) else { return false };
+                    fresh = back;
                 }
-                let Err(back) = self.swap(old, fresh, Usage::Used) else { return false };
-                fresh = back;
             }
         }
     }
@@ -255,8 +314,8 @@ pub(crate) trait Store: Sized {
     }
 
     fn replace(&self, key: Self::Key, value: Self::Value) -> bool {
-        let pin = self.engine().pin();
-        let view = pin.view();
+        let call = self.engine().enter();
+        let view = call.view();
         let hash = self.announce(view, &key);
         let mut pair = (key, value);
         while let Some(old) = self.peek(view, hash, &pair.0) {
@@ -273,12 +332,14 @@ pub(crate) trait Store: Sized {
         mut key: Self::Key,
         mut decide: impl FnMut(Option<&Self::Value>) -> Change<Self::Value>,
     ) -> Outcome {
-        let pin = self.engine().pin();
-        let view = pin.view();
-        let hash = self.announce(view, &key);
+        let call = self.engine().enter();
+        let hash = self.announce(call.view(), &key);
         loop {
-            let old = self.peek(view, hash, &key);
-            match (decide(old.map(|old| old.value())), old) {
+            let view = call.view();
+            let (old, value) = self.fetch(view, hash, &key, Usage::Untouched).unzip();
+            let change = decide(value.as_deref());
+            drop(value);
+            match (change, old) {
                 (Change::Keep, _) | (Change::Remove, None) => return Outcome::Unchanged,
                 (Change::Remove, Some(old)) if self.discard(old) => return Outcome::Removed,
                 (Change::Remove, Some(_)) => {}
@@ -299,12 +360,14 @@ pub(crate) trait Store: Sized {
         Self::Key: Lookup<Q> + Clone,
         Self::Value: Counter,
     {
-        let pin = self.engine().pin();
-        let view = pin.view();
+        let call = self.engine().enter();
+        let view = call.view();
         let hash = self.announce(view, key);
         loop {
-            let old = self.peek(view, hash, key).ok_or(CounterError::NotFound)?;
-            let sum = old.value().plus(delta)?;
+            let found = self.fetch(view, hash, key, Usage::Untouched);
+            let (old, value) = found.ok_or(CounterError::NotFound)?;
+            let sum = value.plus(delta)?;
+            drop(value);
             if self
                 .write(view, hash, Some(old), (old.key().clone(), sum.clone()), Usage::Used)
                 .is_ok()
@@ -326,25 +389,25 @@ pub(crate) trait Store: Sized {
         Q: Hash + ?Sized,
         Self::Key: Lookup<Q>,
     {
-        let pin = self.engine().pin();
-        let view = pin.view();
+        let call = self.engine().enter();
+        let view = call.view();
         let hash = self.announce(view, key);
         loop {
-            let entry = self.peek(view, hash, key)?;
-            let verdict = judge(entry.value())?;
+            let (entry, value) = self.fetch(view, hash, key, Usage::Untouched)?;
+            let verdict = judge(&value)?;
             if self.discard(entry) {
                 return Some(verdict);
             }
         }
     }
 
-    /// Visits every live entry in no particular order, with a pin for each segment.
-    fn for_each(&self, mut visit: impl FnMut(EntryOf<'_, Self>)) {
+    /// Visits every live entry and its value in no particular order, with a call for each segment.
+    fn for_each(&self, mut visit: impl FnMut(EntryOf<'_, Self>, &Self::Value)) {
         let mut from = Some(0);
         while let Some(hash) = from {
-            from = self.engine().pin().view().scan(hash, 64, |entry| {
-                if let Some(entry) = self.live(entry) {
-                    visit(entry);
+            from = self.engine().enter().view().scan(hash, 64, |entry| {
+                if let Some((entry, value)) = self.hold(entry, Usage::Untouched) {
+                    visit(entry, &value);
                 }
             });
         }
@@ -356,12 +419,19 @@ pub(crate) trait Store: Sized {
         suspect: impl Fn(&Self::Key) -> bool,
         mut condemn: impl FnMut(&Self::Key, &Self::Value) -> bool,
     ) -> usize {
-        self.on_write(self.engine().pin().view(), None, &suspect);
+        self.on_write(self.engine().enter().view(), None, &suspect);
         let mut removed = 0;
-        self.for_each(|entry| {
-            let picked = suspect(entry.key()) && condemn(entry.key(), entry.value());
+        self.for_each(|entry, value| {
+            let picked = suspect(entry.key()) && condemn(entry.key(), value);
             removed += usize::from(picked && self.discard(entry));
         });
         removed
     }
+}
+
+/// The entry that the key of `entry` has now.
+pub(crate) fn successor<'g, K: Hash + Eq, V, S: BuildHasher, X>(
+    entry: Entry<'g, K, V, S, X>,
+) -> Option<Entry<'g, K, V, S, X>> {
+    entry.view().find(entry.hash(), |other| other.key() == entry.key())
 }

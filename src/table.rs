@@ -51,6 +51,27 @@ impl<K, V, S> Table<K, V, S> {
         Self(Engine::new(hasher, Config { expected: capacity, ..Config::default() }))
     }
 
+    /// Makes the table drop each value before the call that removes or replaces it returns. This is
+    /// for values such as files, locks and connections.
+    ///
+    /// A value outlasts that call only if another call is reading it just then, or the table has a
+    /// [`pin`](Self::pin) under way. A later write or [`reclaim`](Self::reclaim) then drops it. Reads
+    /// cost the same as without; each write looks at what the table's other threads are reading.
+    ///
+    /// ```
+    /// use std::sync::Arc;
+    ///
+    /// let table = gentab::Table::new().drop_promptly();
+    /// table.insert("log", Arc::new(vec![0_u8; 100]));
+    /// let log = table.take("log").unwrap();
+    /// assert!(Arc::into_inner(log).is_some());
+    /// ```
+    #[must_use]
+    pub fn drop_promptly(mut self) -> Self {
+        self.0.drop_promptly();
+        self
+    }
+
     #[inline]
     pub(crate) fn store(&self) -> &Engine<K, V, S> {
         &self.0
@@ -102,14 +123,12 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Engine<K, V, S> {
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn is_live(&self, _: EntryOf<'_, Self>) -> bool {
-        true
+    fn live<'g>(&self, entry: EntryOf<'g, Self>, _: Usage) -> Option<EntryOf<'g, Self>> {
+        Some(entry)
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn on_read<'g>(&self, found: Option<EntryOf<'g, Self>>) -> Option<&'g V> {
-        found.map(|entry| entry.value())
-    }
+    fn on_read(&self, _: Option<EntryOf<'_, Self>>) {}
 
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn has_routine(&self) -> bool {
@@ -131,7 +150,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Engine<K, V, S> {
         (key, value): (K, V),
         _: Option<(EntryOf<'g, Self>, Usage)>,
     ) -> FreshOf<'g, Self> {
-        view.pin().prepare(key, value, false)
+        view.call().prepare(key, value, false)
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -143,7 +162,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Engine<K, V, S> {
     ) -> Result<(), Taken<'g, Self>> {
         match view.link(hash, fresh, || Some(0)) {
             Linked::New(_) => view.count(1),
-            Linked::Taken(old, fresh) => return Err((old, fresh)),
+            Linked::Taken(old, fresh) => return Err((Some(old), fresh)),
+            Linked::Cleared(fresh) => return Err((None, fresh)),
             Linked::Withdrawn(_) => {}
         }
         Ok(())
@@ -165,7 +185,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Engine<K, V, S> {
     }
 
     fn clear(&self) {
-        self.pin().clear();
+        self.enter().clear();
         Engine::reclaim(self, false);
     }
 }

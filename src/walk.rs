@@ -5,7 +5,7 @@ use std::fmt;
 use std::hash::{BuildHasher, Hash};
 use std::iter::FusedIterator;
 
-use crate::store::{EntryOf, Store, ViewOf};
+use crate::store::{EntryOf, Store, Usage, ViewOf};
 use crate::{Cache, DefaultState, Lookup, Table};
 
 /// The next few entries from the hash `from` on, in order, and the hash at which to go on.
@@ -33,18 +33,20 @@ where
     T::Key: Lookup<Q>,
 {
     let start = after.map_or(0, |key| store.engine().hash(key));
-    let pin = store.engine().pin();
-    let (mut from, mut lines) = (start, 1);
+    let call = store.engine().enter();
+    let mut from = start;
     loop {
-        let (entries, next) = run::<T>(pin.view(), from, lines);
+        let view = call.view();
+        let (entries, next) = run::<T>(view, view.seek(from)?, 1);
         let is_after = |(hash, entry): &(u64, EntryOf<'_, T>)| {
             *hash == start && after.is_some_and(|key| entry.key().is_found_by(key))
         };
         let passed = entries.iter().rposition(is_after).map_or(0, |at| at + 1);
-        if let Some(entry) = entries[passed..].iter().find_map(|&(_, entry)| store.live(entry)) {
+        let live = |&(_, entry): &_| store.live(entry, Usage::Untouched);
+        if let Some(entry) = entries[passed..].iter().find_map(live) {
             return Some(entry.key().clone());
         }
-        (from, lines) = (next?, (lines * 2).min(64));
+        from = next?;
     }
 }
 
@@ -69,19 +71,19 @@ pub(crate) fn select<T: Store, R>(
 ) -> (Vec<R>, Option<Continuation>) {
     let (mut page, mut at, mut from) = (Vec::new(), Continuation::START, Some(start.hash));
     while let Some(hash) = from {
-        let pin = store.engine().pin();
-        let (entries, next) = run::<T>(pin.view(), hash, (limit - page.len()).clamp(1, 16));
+        let call = store.engine().enter();
+        let (entries, next) = run::<T>(call.view(), hash, (limit - page.len()).clamp(1, 16));
         for (hash, entry) in entries {
             if hash != at.hash {
                 at = Continuation { hash, passed: 0 };
             }
             if hash != start.hash || at.passed >= start.passed {
                 // A removed entry shifts the others of its hash, so it is not counted as passed.
-                let Some(entry) = store.live(entry) else { continue };
+                let Some((entry, value)) = store.hold(entry, Usage::Untouched) else { continue };
                 if page.len() == limit {
                     return (page, Some(at));
                 }
-                page.extend(pick(entry.key(), entry.value()));
+                page.extend(pick(entry.key(), &value));
             }
             at.passed += 1;
         }
@@ -102,17 +104,17 @@ struct Cursor<R> {
 impl<R> Cursor<R> {
     fn next<T: Store>(&mut self, store: &T, copy: impl Fn(&T::Key, &T::Value) -> R) -> Option<R> {
         while self.ready.is_empty() {
-            let pin = store.engine().pin();
+            let call = store.engine().enter();
             if let Some(hash) = self.hashes.pop() {
-                pin.view().find(hash, |&entry| {
+                call.view().find(hash, |&entry| {
                     if store.engine().hash(entry.key()) == hash {
-                        let live = store.live(entry);
-                        self.ready.extend(live.map(|entry| copy(entry.key(), entry.value())));
+                        let live = store.hold(entry, Usage::Untouched);
+                        self.ready.extend(live.map(|(entry, value)| copy(entry.key(), &value)));
                     }
                     false
                 });
             } else {
-                let (entries, next) = run::<T>(pin.view(), self.from?, 8);
+                let (entries, next) = run::<T>(call.view(), self.from?, 8);
                 self.hashes.extend(entries.iter().rev().map(|&(hash, _)| hash));
                 self.hashes.dedup();
                 self.from = next;

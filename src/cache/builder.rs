@@ -45,6 +45,7 @@ pub struct CacheBuilder<K, V, S = DefaultState> {
     clock: Option<Box<dyn Clock>>,
     listener: Option<Listener<K, V>>,
     statistics: bool,
+    drop_promptly: bool,
     policy: Option<Policy>,
     custom_policy: Option<Box<MakeOrder>>,
     pending_limit: Option<usize>,
@@ -69,6 +70,7 @@ impl<K, V, S> CacheBuilder<K, V, S> {
             clock: None,
             listener: None,
             statistics: false,
+            drop_promptly: false,
             policy: None,
             custom_policy: None,
             pending_limit: None,
@@ -165,7 +167,7 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     /// Hears each change after it has happened, on the thread that made it.
     ///
     /// It may call the cache, through a `Weak` as here. If it panics, the panic hook reports that and
-    /// the call goes on. The thread is pinned meanwhile, so hand slow work to another. Events from
+    /// the call goes on. The cache frees no keys meanwhile, so hand slow work to another thread. Events from
     /// different threads may arrive in any order.
     ///
     /// ```
@@ -200,6 +202,24 @@ impl<K, V, S> CacheBuilder<K, V, S> {
         Self { statistics, ..self }
     }
 
+    /// Drops each value before the call that removes, replaces, evicts or expires it returns. This is
+    /// for values such as files, locks and connections; see [`Table::drop_promptly`].
+    ///
+    /// [`Table::drop_promptly`]: crate::Table::drop_promptly
+    ///
+    /// ```
+    /// use std::sync::Arc;
+    ///
+    /// let cache = gentab::Cache::builder().capacity(1).drop_promptly().build();
+    /// let connection = Arc::new(());
+    /// cache.insert("primary", Arc::clone(&connection));
+    /// cache.insert("replica", Arc::new(()));
+    /// assert_eq!(Arc::strong_count(&connection), 1);
+    /// ```
+    pub fn drop_promptly(self) -> Self {
+        Self { drop_promptly: true, ..self }
+    }
+
     /// The cache.
     ///
     /// # Panics
@@ -223,9 +243,13 @@ impl<K, V, S> CacheBuilder<K, V, S> {
         let rule = self.take_rule()?;
         let generational = matches!(rule, Rule::Generational);
         let ordered = matches!(rule, Rule::Ordered(_));
-        let notes = usize::from(self.weigher.is_some()) + usize::from(ordered);
-        let config = Config { expected: 0, notes: [notes, notes + Lifetime::NOTES] };
-        let engine = Engine::new(self.hasher, config);
+        let weighed = self.weigher.is_some();
+        let notes = usize::from(weighed) + usize::from(ordered);
+        let config = Config { expected: 0, notes: [notes, notes + Lifetime::NOTES], weighed };
+        let mut engine = Engine::new(self.hasher, config);
+        if self.drop_promptly {
+            engine.drop_promptly();
+        }
         engine.set_capacity(self.capacity);
         let max_weight = self.max_weight.unwrap_or(u64::MAX);
         let core = Core {
@@ -245,6 +269,7 @@ impl<K, V, S> CacheBuilder<K, V, S> {
             flights: Default::default(),
             posts: Default::default(),
         };
+        core.limit_dead_weight();
         let core = Arc::new(core);
         if let Some(start) = self.start_service {
             start(&core).map_err(|error| SettingsError::NoThread(error.kind()))?;
@@ -283,6 +308,7 @@ impl<K, V, S> fmt::Debug for CacheBuilder<K, V, S> {
             .field("policy", &self.policy)
             .field("expiry", &self.expiry)
             .field("statistics", &self.statistics)
+            .field("drop_promptly", &self.drop_promptly)
             .finish_non_exhaustive()
     }
 }

@@ -76,7 +76,11 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         (key, value): (K, V),
         lifetime: Option<Lifetime>,
     ) -> Fresh<'g, K, V, S> {
-        let fresh = view.pin().prepare(key, value, lifetime.is_some());
+        let mut fresh = view.call().prepare(key, value, lifetime.is_some());
+        if self.listener.is_some() {
+            // By the time that it is reported, another thread may have removed it.
+            fresh.hold();
+        }
         if let Some(scale) = &self.scale {
             scale.weigh(fresh.pair(), fresh.notes());
         }
@@ -124,7 +128,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
             Some(self.mark_for_new(view, hash))
         };
         match view.link(hash, fresh, mark) {
-            Linked::Taken(old, fresh) => return Err((old, fresh)),
+            Linked::Taken(old, fresh) => return Err((Some(old), fresh)),
+            Linked::Cleared(fresh) => return Err((None, fresh)),
             Linked::Withdrawn(fresh) => {
                 decided();
                 if refused {
@@ -145,7 +150,9 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     #[inline]
     pub(super) fn arrived(&self, new: Entry<'_, K, V, S>) {
         self.count(Count::Insert);
-        self.tell(Event::Inserted { key: new.key(), value: new.value() });
+        if let Some(listener) = &self.listener {
+            listener.tell(Event::Inserted { key: new.key(), value: new.value() });
+        }
     }
 
     /// Takes an unlinked entry's weight off the total. This comes before anything that may panic.
@@ -237,8 +244,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Core<K, V, S> {
     }
 
     #[inline]
-    fn is_live(&self, entry: Entry<'_, K, V, S>) -> bool {
-        !(entry.is_wide() && self.expire_if_due(entry, Usage::Untouched))
+    fn live<'g>(&self, entry: Entry<'g, K, V, S>, usage: Usage) -> Option<Entry<'g, K, V, S>> {
+        if entry.is_wide() { self.unexpired(entry, usage) } else { Some(entry) }
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -252,18 +259,10 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Core<K, V, S> {
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn on_read<'g>(&self, found: Option<Entry<'g, K, V, S>>) -> Option<&'g V> {
-        let live = match found {
-            Some(entry) if entry.is_wide() => self.unexpired(entry, Usage::Used),
-            _ => found,
-        };
-        let Some(entry) = live else {
-            self.count(Count::Miss);
-            return None;
-        };
+    fn on_read(&self, found: Option<Entry<'_, K, V, S>>) {
+        let Some(entry) = found else { return self.count(Count::Miss) };
         self.count(if self.is_recent(entry) { Count::RecentHit } else { Count::StaleHit });
         self.used(entry);
-        Some(entry.value())
     }
 
     #[inline]
@@ -326,7 +325,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Core<K, V, S> {
     }
 
     fn clear(&self) {
-        self.engine.pin().clear();
+        self.engine.enter().clear();
         self.tell(Event::Cleared);
         self.engine.reclaim(false);
     }
@@ -334,7 +333,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Core<K, V, S> {
     fn reclaim(&self) {
         self.trim_policy();
         self.resize_timers();
-        self.engine.pin().view().finish_resize();
+        self.engine.enter().view().finish_resize();
         self.engine.reclaim(true);
         if let Some(flights) = self.flights.get() {
             flights.reclaim();

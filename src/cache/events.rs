@@ -2,6 +2,8 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
+use crate::engine::dispose;
+
 /// A change to a cache, as told to its [listener](crate::CacheBuilder::listener).
 #[derive(Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -52,6 +54,6 @@ impl<K, V> Listener<K, V> {
     pub(super) fn tell(&self, event: Event<'_, K, V>) {
         // The panic hook has reported it. Unwinding would cut short the call's other evictions and
         // events, on behalf of an entry that the caller may know nothing of.
-        let _ = catch_unwind(AssertUnwindSafe(|| (self.0)(event)));
+        catch_unwind(AssertUnwindSafe(|| (self.0)(event))).unwrap_or_else(dispose);
     }
 }

@@ -44,8 +44,8 @@ impl Contents {
     }
 }
 
-/// An evicted entry, and a hash near its own.
-type Victim<'g, K, V, S> = (Entry<'g, K, V, S>, u64);
+/// A write that needs more victims than this for its weight is shrinking the cache.
+const FEW: usize = 8;
 
 impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     /// Whether the policy would rather keep `entry`.
@@ -158,11 +158,15 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         &self,
         view: View<'g, K, V, S>,
         newcomer: Option<Entry<'g, K, V, S>>,
-    ) -> Option<Victim<'g, K, V, S>> {
-        match self.rule {
-            Rule::Adaptive => Some((self.adaptive_victim(view, newcomer)?, 0)),
-            _ => view.evict_stale(newcomer).inspect(|&(victim, _)| self.unweigh(victim)),
-        }
+        one_of_many: bool,
+    ) -> Option<Entry<'g, K, V, S>> {
+        let (victim, _) = match self.rule {
+            Rule::Adaptive => return self.adaptive_victim(view, newcomer),
+            _ if one_of_many => view.thin_stale(newcomer),
+            _ => view.evict_stale(newcomer),
+        }?;
+        self.unweigh(victim);
+        Some(victim)
     }
 
     /// Pays for the new key of `new`, with room or with a victim.
@@ -225,7 +229,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     /// Evicts one entry if there are too many, and tells whether it did.
     #[cold]
     fn shed<'g>(&self, view: View<'g, K, V, S>, newcomer: Option<Entry<'g, K, V, S>>) -> bool {
-        let victim = view.shed(|| Some(self.victim(view, newcomer)?.0));
+        let victim = view.shed(|| self.victim(view, newcomer, true));
         victim.inspect(|&victim| self.expelled(victim, Cause::Evicted)).is_some()
     }
 
@@ -239,7 +243,10 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         if let Rule::Ordered(ordered) = &self.rule {
             return self.prompt(ordered, view);
         }
-        while self.scale.is_some() && self.shed_weight(view, newcomer) {}
+        let mut attempts = 0;
+        while self.scale.is_some() && self.shed_weight(view, newcomer, attempts >= FEW) {
+            attempts += 1;
+        }
     }
 
     /// Makes one attempt to evict if the entries weigh too much, and tells whether to call again.
@@ -247,6 +254,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         &self,
         view: View<'g, K, V, S>,
         newcomer: Option<Entry<'g, K, V, S>>,
+        one_of_many: bool,
     ) -> bool {
         let Some(scale) = &self.scale else { return false };
         if !view.state().weight.exceeds(scale.max()) {
@@ -255,7 +263,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         view.help_resize();
         // The budget may have shrunk since the newcomer was let in.
         let newcomer = newcomer.filter(|new| scale.fits(new.notes()));
-        let Some((victim, _)) = self.victim(view, newcomer) else {
+        let Some(victim) = self.victim(view, newcomer, one_of_many) else {
             let spared = newcomer.and_then(|new| view.find(new.hash(), |entry| entry.is(&new)));
             return !view.is_bare(usize::from(spared.is_some()));
         };
@@ -269,16 +277,18 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         if let Rule::Ordered(ordered) = &self.rule {
             self.drain(ordered);
         } else {
-            // A pin for each victim, so that their memory is freed along the way.
-            while self.shed(self.engine.pin().view(), None) {}
-            while self.shed_weight(self.engine.pin().view(), None) {}
+            // A call for each victim, so that their memory is freed along the way.
+            while self.shed(self.engine.enter().view(), None) {}
+            while self.shed_weight(self.engine.enter().view(), None, true) {}
         }
-        let pin = self.engine.pin();
-        pin.view().finish_resize();
-        self.trim_history(pin.view());
-        if pin.view().count_now() > 0 {
-            self.settle(pin.view(), None);
+        let call = self.engine.enter();
+        call.view().finish_resize();
+        self.trim_history(call.view());
+        if call.view().count_now() > 0 {
+            self.settle(call.view(), None);
         }
+        drop(call);
+        self.engine.reclaim(false);
     }
 
     /// Applies the accesses that an ordered policy has yet to hear of.
@@ -291,20 +301,20 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     /// Gives back memory that the policy no longer needs.
     pub(super) fn trim_policy(&self) {
         self.apply_pending();
-        self.trim_history(self.engine.pin().view());
+        self.trim_history(self.engine.enter().view());
     }
 
     /// Evicts the policy's next victim, and returns what `copy` made of it beforehand.
     pub(super) fn evict_next<R>(&self, copy: impl Fn(&K, &V) -> R) -> Option<R> {
         loop {
-            let pin = self.engine.pin();
+            let call = self.engine.enter();
             let entry = match &self.rule {
-                Rule::Generational => pin.view().first_stale(),
-                Rule::Adaptive => self.adaptive_pick(pin.view(), None, false),
-                Rule::Ordered(ordered) => self.ordered_pick(ordered, pin.view()),
+                Rule::Generational => call.view().first_stale(),
+                Rule::Adaptive => self.adaptive_pick(call.view(), None, false),
+                Rule::Ordered(ordered) => self.ordered_pick(ordered, call.view()),
             }?;
-            if self.is_live(entry) {
-                let copied = copy(entry.key(), entry.value());
+            if let Some(value) = self.is_live(entry).then(|| entry.hold()).flatten() {
+                let copied = copy(entry.key(), &value);
                 if self.remove(entry, Cause::Evicted) {
                     return Some(copied);
                 }

@@ -8,7 +8,7 @@ use super::clock::{nanos, system_time};
 use super::core::{Core, Entry};
 use super::events::Cause;
 use crate::Lookup;
-use crate::store::{Store, Usage};
+use crate::store::{Store, Usage, successor};
 use crate::sync::{AtomicU64, Relaxed};
 
 /// The deadline, or the duration, that is never reached.
@@ -179,15 +179,15 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
             if self.remove(entry, Cause::Expired) {
                 return None;
             }
-            entry = entry.view().find(entry.hash(), |heir| heir.key() == entry.key())?;
+            entry = successor(entry)?;
         }
         Some(entry)
     }
 
     /// `insert`, with this lifetime in place of the default.
     pub(crate) fn insert_with(&self, key: K, value: V, lifetime: Option<Lifetime>) -> bool {
-        let pin = self.engine.pin();
-        let view = pin.view();
+        let call = self.engine.enter();
+        let view = call.view();
         let hash = self.announce(view, &key);
         self.put(view, hash, self.prepare_with(view, (key, value), lifetime), true)
     }
@@ -222,8 +222,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     where
         K: Lookup<Q>,
     {
-        let pin = self.core.engine.pin();
-        let entry = self.core.peek(pin.view(), self.core.engine.hash(key), key)?;
+        let call = self.core.engine.enter();
+        let entry = self.core.peek(call.view(), self.core.engine.hash(key), key)?;
         Some(match Lifetime::of(entry).map_or(NEVER, |lifetime| lifetime.deadline) {
             NEVER => Remaining::Forever,
             at => Remaining::For(Duration::from_nanos(at.saturating_sub(self.core.now()))),
@@ -241,10 +241,11 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         V: Clone,
     {
         let core = self.store();
-        let (pin, hash) = (core.engine.pin(), core.engine.hash(key));
-        let view = pin.view();
-        while let Some(mut old) = core.peek(view, hash, key) {
-            let pair = (old.key().clone(), old.value().clone());
+        let (call, hash) = (core.engine.enter(), core.engine.hash(key));
+        let view = call.view();
+        while let Some((mut old, value)) = core.fetch(view, hash, key, Usage::Untouched) {
+            let pair = (old.key().clone(), value.clone());
+            drop(value);
             let fresh = core.prepare_with(view, pair, core.lifetime_from_now(expiry));
             if let Ok(new) = core.exchange(&mut old, fresh, Usage::Untouched) {
                 core.fit_weight(view, Some(new));

@@ -132,7 +132,7 @@ impl<K: Eq, V> Flights<K, V> {
         };
         match hash {
             Some(hash) => drop(self.0.read(&hash, cancel)),
-            None => self.0.store().for_each(|entry| cancel(entry.value())),
+            None => self.0.store().for_each(|_, flights| cancel(flights)),
         }
     }
 

@@ -10,19 +10,19 @@ use super::core::Core;
 use super::expiry::Expiry;
 use super::flight::{Flights, Loader, Role};
 use super::stats::Count;
-use crate::store::Store;
+use crate::store::{Store, Usage};
 
 impl<K: Hash + Eq, V: Clone, S: BuildHasher> Core<K, V, S> {
     /// Starts or joins a load of a key that was missed. `Err` is a value that has arrived meanwhile.
     fn board(&self, mut key: K) -> Result<Role<'_, K, V>, V> {
         let hash = self.engine.hash(&key);
         loop {
-            let pin = self.engine.pin();
-            let view = pin.view();
+            let call = self.engine.enter();
+            let view = call.view();
             // These two may call a listener. They come before the flight, so that it may load this key.
             self.purge_in_passing(view, hash);
-            if let Some(entry) = self.peek(view, hash, &key) {
-                return Err(entry.value().clone());
+            if let Some((_, value)) = self.fetch(view, hash, &key, Usage::Untouched) {
+                return Err(value.clone());
             }
             let contents = view.state().identity.get_or_init(Default::default);
             let loader = match self.flights.get_or_init(Flights::default).board(hash, key, contents)
@@ -42,8 +42,8 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Core<K, V, S> {
     /// Shares a loaded value with the waiters, and stores it unless a write has overtaken it.
     fn land(&self, loader: Loader<'_, K, V>, value: V, expiry: Expiry) -> V {
         let copy = value.clone();
-        let pin = self.engine.pin();
-        let view = pin.view();
+        let call = self.engine.enter();
+        let view = call.view();
         let pair = (loader.begin_storing(), value);
         loader.share(&copy);
         let contents = view.state().identity.get();
@@ -52,7 +52,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Core<K, V, S> {
             // If the key has an entry, a write has overtaken us.
             drop(self.add_if(view, loader.hash(), fresh, || loader.is_wanted(), || loader.end()));
         }
-        // Before the pin, whose end may run destructors that call the cache.
+        // Before the call, whose end may run destructors that call the cache.
         drop(loader);
         copy
     }

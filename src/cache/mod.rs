@@ -92,16 +92,16 @@ impl<K, V, S> Cache<K, V, S> {
 
     /// The total weight of the entries. Without a weigher, each weighs one.
     pub fn weight(&self) -> u64 {
-        let pin = self.core.engine.pin();
+        let call = self.core.engine.enter();
         match self.core.scale {
-            Some(_) => pin.view().state().weight.get(),
-            None => pin.view().count_now() as u64,
+            Some(_) => call.view().state().weight.get(),
+            None => call.view().count_now() as u64,
         }
     }
 
     /// The statistics so far, if the cache was [built with them](CacheBuilder::statistics).
     pub fn stats(&self) -> Option<Stats> {
-        let flips = self.core.engine.pin().view().generation();
+        let flips = self.core.engine.enter().view().generation();
         self.core.tally.as_ref().map(|tally| tally.sum(flips))
     }
 
@@ -164,6 +164,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// If the cache was built without a [weigher](CacheBuilder::weigher).
     pub fn set_max_weight(&self, max_weight: u64) -> Result<(), SettingsError> {
         self.core.scale.as_ref().ok_or(SettingsError::NoWeigher)?.set_max(max_weight);
+        self.core.limit_dead_weight();
         self.core.refit();
         Ok(())
     }
@@ -181,9 +182,9 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// assert_eq!((info.generation, info.recent, info.stale), (1, 1, 1));
     /// ```
     pub fn info(&self) -> Info {
-        let generation = self.core.engine.pin().view().generation();
+        let generation = self.core.engine.enter().view().generation();
         let mut info = Info { generation, recent: 0, stale: 0 };
-        self.core.for_each(|entry| match self.core.is_recent(entry) {
+        self.core.for_each(|entry, _| match self.core.is_recent(entry) {
             true => info.recent += 1,
             false => info.stale += 1,
         });

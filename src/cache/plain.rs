@@ -6,8 +6,8 @@
 use std::hash::{BuildHasher, Hash};
 
 use super::Cache;
-use super::core::{Core, Entry, View};
-use crate::engine::{Linked, Notice};
+use super::core::{Core, Entry, Fresh, View};
+use crate::engine::Linked;
 use crate::store::Store;
 
 impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
@@ -27,15 +27,24 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         self.insert(key, value, overwrite)
     }
 
+    /// Goes on along the general path.
+    #[inline(never)]
+    fn put_hooked<'g>(
+        &self,
+        view: View<'g, K, V, S>,
+        hash: u64,
+        fresh: Fresh<'g, K, V, S>,
+        overwrite: bool,
+    ) -> bool {
+        self.on_write(view, Some(hash), |key| *key == fresh.pair().0);
+        self.put(view, hash, fresh, overwrite)
+    }
+
     #[inline(never)]
     fn insert_plain(&self, key: K, value: V, overwrite: bool) -> bool {
         let hash = self.engine.hash(&key);
-        let Some(notice) = Notice::post() else { return self.insert_hooked(key, value, overwrite) };
-        self.engine.under(
-            notice,
-            #[cfg_attr(not(debug_assertions), inline(always))]
-            |view| self.put_plain(view, hash, key, value, overwrite),
-        )
+        let call = self.engine.enter();
+        self.put_plain(call.view(), hash, key, value, overwrite)
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -48,14 +57,14 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         overwrite: bool,
     ) -> bool {
         // Loads and lifetimes need no setting, so they may start on any cache.
-        if self.flights.get().is_some()
+        let hooked = self.flights.get().is_some()
             || view.state().timers.is_set(view)
-            || self.engine.capacity() < 2
-        {
-            return self.insert_hooked(key, value, overwrite);
-        }
+            || self.engine.capacity() < 2;
         view.prefetch(hash);
-        let mut fresh = view.pin().prepare(key, value, false);
+        let mut fresh = view.call().prepare(key, value, false);
+        if hooked {
+            return self.put_hooked(view, hash, fresh, overwrite);
+        }
         loop {
             let mut old;
             (old, fresh) = match view.link(hash, fresh, || Some(view.recent())) {
@@ -64,11 +73,12 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
                     return true;
                 }
                 Linked::Taken(old, fresh) => (old, fresh),
-                Linked::Withdrawn(_) => unreachable!("the mark is always given"),
+                Linked::Withdrawn(fresh) | Linked::Cleared(fresh) => {
+                    return self.put_hooked(view, hash, fresh, overwrite);
+                }
             };
             if old.is_wide() {
-                let (key, value) = fresh.into_pair();
-                return self.insert_hooked(key, value, overwrite);
+                return self.put_hooked(view, hash, fresh, overwrite);
             }
             if !overwrite {
                 return false;

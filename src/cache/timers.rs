@@ -289,11 +289,11 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         self.purge_range(view, &trees.current, now, salt) || moved
     }
 
-    /// Repeats `step` while it has work, with a pin for each time.
+    /// Repeats `step` while it has work, with a call for each time.
     fn repeat(&self, step: impl Fn(View<'_, K, V, S>, &Trees) -> bool) {
         loop {
-            let pin = self.engine.pin();
-            let view = pin.view();
+            let call = self.engine.enter();
+            let view = call.view();
             if !view.state().timers.0.get(view).is_some_and(|trees| step(view, trees)) {
                 return;
             }

@@ -37,6 +37,11 @@ impl<K, V> Scale<K, V> {
 }
 
 impl<K, V, S> Core<K, V, S> {
+    /// Keeps the values that have left, but are not yet dropped, within a quarter of the budget.
+    pub(super) fn limit_dead_weight(&self) {
+        self.scale.as_ref().inspect(|scale| self.engine.limit_dead_weight(scale.max() / 4));
+    }
+
     /// The weight in an entry's notes; zero without a weigher.
     #[inline]
     pub(super) fn weight_in<'a>(&self, notes: impl FnOnce() -> &'a [AtomicU64]) -> u64 {

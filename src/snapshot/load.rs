@@ -110,9 +110,9 @@ impl<'a, K: DeserializeOwned, V: DeserializeOwned> Passes<'a, K, V> {
     {
         let mut flush = |batch: &mut Vec<(K, V, Marks)>| {
             let engine = store.engine();
-            let pin = engine.pin();
-            batch.iter().for_each(|(key, ..)| pin.view().prefetch(engine.hash(key)));
-            drop(pin);
+            let call = engine.enter();
+            batch.iter().for_each(|(key, ..)| call.view().prefetch(engine.hash(key)));
+            drop(call);
             batch.drain(..).for_each(|(key, value, marks)| insert(key, value, marks));
         };
         let mut batch = Vec::with_capacity(BATCH);

@@ -9,10 +9,10 @@ use serde::de::DeserializeOwned;
 use super::SnapshotError;
 use super::record::{Deadlines, Marks, RecordWriter, unix_nanos};
 use crate::cache::expiry::{Lifetime, NEVER};
-use crate::store::{EntryOf, Store};
+use crate::store::{EntryOf, Store, Usage};
 use crate::{Cache, Expiry, Table};
 
-/// A page is encoded under one pin and written after it, so that a slow writer holds up no
+/// A page is encoded in one call and written after it, so that a slow writer holds up no
 /// reclamation. It spans more lines of the table while it stays below this many bytes.
 const PAGE_BYTES: usize = 16 << 10;
 const MAX_PAGE_LINES: usize = 64;
@@ -66,12 +66,13 @@ where
     while let Some(hash) = from {
         let mut bytes = 0;
         {
-            let pin = store.engine().pin();
+            let call = store.engine().enter();
             let mut page = Vec::with_capacity(8 * lines);
-            from = pin.view().scan(hash, lines, |entry| page.push(entry));
+            from = call.view().scan(hash, lines, |entry| page.push(entry));
             page.iter().for_each(|entry| entry.prefetch());
-            for entry in page.into_iter().filter(|&entry| store.is_live(entry)) {
-                bytes += writer.push(entry.key(), entry.value(), marks(entry))?;
+            for (entry, value) in page.into_iter().filter_map(|it| store.hold(it, Usage::Untouched))
+            {
+                bytes += writer.push(entry.key(), &*value, marks(entry))?;
             }
         }
         writer.drain()?;

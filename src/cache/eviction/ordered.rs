@@ -28,7 +28,7 @@ use crate::policy::EntryId;
 use crate::policy::ledger::{Ledger, MakeOrder, Record};
 use crate::policy::pending::{Access, Kind, Pending, Pushed};
 use crate::sync::{
-    AtomicU64, AtomicUsize, Mutex, MutexGuard, Relaxed, SeqCst, fence, lock, seat, thread,
+    AtomicU64, AtomicUsize, Mutex, MutexGuard, Relaxed, SeqCst, fence, lock, thread, thread_token,
 };
 
 const READS_AT_ONCE: usize = 32;
@@ -48,7 +48,7 @@ pub(in crate::cache) struct Desk {
     tickets: CachePadded<AtomicU64>,
     /// Made by the first turn.
     books: CachePadded<Mutex<Option<Books>>>,
-    /// The consumer's seat plus one, by which it knows a call from inside its turn.
+    /// The consumer's thread token, by which it knows a call from inside its turn.
     consumer: AtomicUsize,
     /// Threads that wait for a turn.
     waiting: AtomicUsize,
@@ -70,7 +70,7 @@ impl Desk {
     /// Waits for the books. `None` if this thread has them already, and then that turn is followed
     /// by a full check.
     fn wait_for_books(&self) -> Option<MutexGuard<'_, Option<Books>>> {
-        if self.consumer.load(Relaxed) == seat() + 1 {
+        if self.consumer.load(Relaxed) == thread_token() {
             self.in_doubt.swap(1, SeqCst);
             return None;
         }
@@ -138,7 +138,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
             }
         }
         // Contents that were cleared need no order.
-        while ptr::eq(view.state(), view.pin().view().state()) {
+        while ptr::eq(view.state(), view.call().view().state()) {
             if !ordered.service.as_ref().is_some_and(Service::await_round)
                 && self.catch_up(ordered, view, |_| ()).is_none()
                 || desk.pending.push(access) != Pushed::Full
@@ -215,7 +215,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         work: impl FnOnce(&mut Turn<'_, 'g, K, V, S>) -> R,
     ) -> R {
         let desk = ordered.desk(view);
-        desk.consumer.store(seat() + 1, Relaxed);
+        desk.consumer.store(thread_token(), Relaxed);
         let Books { ledger, batch } = guard.get_or_insert_with(|| Books {
             ledger: Ledger::new(&*ordered.make_order),
             batch: Vec::new(),
@@ -237,9 +237,9 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
 
     /// Applies all that is pending, and evicts what does not fit the limits.
     pub(super) fn drain(&self, ordered: &Ordered) {
-        let pin = self.engine.pin();
-        if pin.view().state().desk.get().is_some() {
-            self.catch_up(ordered, pin.view(), |turn| turn.shed(None));
+        let call = self.engine.enter();
+        if call.view().state().desk.get().is_some() {
+            self.catch_up(ordered, call.view(), |turn| turn.shed(None));
         }
     }
 
