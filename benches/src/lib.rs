@@ -12,5 +12,5 @@ mod store;
 pub use contender::{CACHES, Contender, Hasher, MAPS};
 pub use load::{BATCH, CAPACITY, Load, Workload};
 pub use payload::{Integers, Payload, Strings};
-pub use runner::{Runner, Throughput, on_threads};
+pub use runner::{Job, Loaded, Place, Runner, Throughput, on_threads};
 pub use store::{Latencies, Store};

@@ -8,7 +8,7 @@ use rand::seq::SliceRandom;
 use rand_distr::{Distribution, Zipf};
 
 use crate::store::entry;
-use crate::{Payload, Store};
+use crate::{Payload, Place, Store};
 
 /// Calls between two looks at the clock.
 pub const BATCH: usize = 1024;
@@ -63,12 +63,8 @@ impl<P: Payload> Workload<P> {
             Load::Aside => (capacity, 10 * capacity, (40 * capacity).clamp(1 << 20, 1 << 26)),
             Load::Churn => (2 * capacity, 1, 0),
         };
-        let mut random = SmallRng::seed_from_u64(1);
-        let mut resident: Vec<u64> = (1..=resident as u64).collect();
-        resident.shuffle(&mut random);
-        let zipf = Zipf::new(universe as f64, 1.0).expect("the capacity is positive");
-        let ranks = zipf.sample_iter(random).take(draws);
-        Self { load, capacity, resident, requests: ranks.map(|rank| P::key(rank as u64)).collect() }
+        let (resident, ranks) = draw(resident, universe);
+        Self { load, capacity, resident, requests: ranks.take(draws).map(P::key).collect() }
     }
 
     /// Brings an empty store to the state in which this load keeps it.
@@ -84,14 +80,18 @@ impl<P: Payload> Workload<P> {
         store.settled_len();
     }
 
-    /// The keys of the `batch`th batch of one of `threads` threads.
-    ///
-    /// Each thread cycles over its own part. On a shared cycle one would catch up with another
-    /// and hit on all that the other had just inserted.
-    pub(crate) fn keys(&self, thread: usize, threads: usize, batch: usize) -> &[P::Key] {
-        let batches = self.requests.len() / BATCH;
-        let part = (batches / threads).max(1);
-        let start = (thread * part + batch % part) % batches * BATCH;
-        &self.requests[start..start + BATCH]
+    /// The keys of the batch that is due at `place`.
+    pub(crate) fn keys(&self, place: Place) -> &[P::Key] {
+        let (batch, _) = place.among(self.requests.len() / BATCH);
+        &self.requests[batch * BATCH..][..BATCH]
     }
+}
+
+/// The numbers 1 to `resident` in shuffled order, and endless Zipf(1.0) draws from 1 to `universe`.
+pub(crate) fn draw(resident: usize, universe: usize) -> (Vec<u64>, impl Iterator<Item = u64>) {
+    let mut random = SmallRng::seed_from_u64(1);
+    let mut resident: Vec<u64> = (1..=resident as u64).collect();
+    resident.shuffle(&mut random);
+    let zipf = Zipf::new(universe as f64, 1.0).expect("the capacity is positive");
+    (resident, zipf.sample_iter(random).map(|rank| rank as u64))
 }

@@ -42,38 +42,52 @@ pub struct Throughput {
     pub miss_percent: f64,
 }
 
-/// A prepared store, and how far its threads have come in the workload.
-pub struct Runner<'a, P: Payload> {
-    store: Box<dyn Store<P>>,
-    workload: &'a Workload<P>,
-    /// Batches so far, by thread. A round goes on from here, so that churn never repeats a key.
-    progress: Vec<usize>,
+/// One thread's place in a workload.
+#[derive(Clone, Copy)]
+pub struct Place {
+    pub(crate) thread: usize,
+    pub(crate) threads: usize,
+    /// How many batches the thread has run.
+    pub(crate) batch: usize,
 }
 
-/// One thread's place in the workload.
-struct Worker<'a, P: Payload> {
-    store: &'a dyn Store<P>,
-    workload: &'a Workload<P>,
-    thread: usize,
-    threads: usize,
-    batch: usize,
-}
-
-impl<'a, P: Payload> Worker<'a, P> {
-    fn next_keys(&mut self) -> &'a [P::Key] {
-        self.batch += 1;
-        self.workload.keys(self.thread, self.threads, self.batch)
+impl Place {
+    /// Which of `batches` drawn batches is due, and how often the thread has had it before.
+    ///
+    /// Each thread cycles over its own part. On a shared cycle one would catch up with another
+    /// and hit on all that the other had just inserted.
+    pub(crate) fn among(self, batches: usize) -> (usize, usize) {
+        let part = (batches / self.threads).max(1);
+        ((self.thread * part + self.batch % part) % batches, self.batch / part)
     }
 
-    /// Runs the next batch, and returns its count of misses.
-    fn step(&mut self) -> usize {
+    fn advance(&mut self) -> Self {
+        self.batch += 1;
+        Self { batch: self.batch - 1, ..*self }
+    }
+}
+
+/// A prepared store with the calls to make on it.
+pub trait Job: Sync {
+    /// Makes the [`BATCH`] calls that are due at `place`, and returns how many missed.
+    fn step(&self, place: Place) -> usize;
+}
+
+/// A contender's store under one of the five loads.
+pub struct Loaded<'a, P: Payload> {
+    store: Box<dyn Store<P>>,
+    workload: &'a Workload<P>,
+}
+
+impl<P: Payload> Job for Loaded<'_, P> {
+    fn step(&self, place: Place) -> usize {
+        let keys = || self.workload.keys(place);
         match self.workload.load {
-            Load::Read | Load::Hot => self.store.read(self.next_keys()),
-            Load::Update => self.store.update(self.next_keys()),
-            Load::Aside => self.store.aside(self.next_keys()),
+            Load::Read | Load::Hot => self.store.read(keys()),
+            Load::Update => self.store.update(keys()),
+            Load::Aside => self.store.aside(keys()),
             Load::Churn => {
-                let first = ((self.thread as u64 + 1) << 44) + (self.batch * BATCH) as u64;
-                self.batch += 1;
+                let first = ((place.thread as u64 + 1) << 44) + (place.batch * BATCH) as u64;
                 self.store.churn(first..first + BATCH as u64);
                 0
             }
@@ -81,29 +95,27 @@ impl<'a, P: Payload> Worker<'a, P> {
     }
 }
 
-impl<'a, P: Payload> Runner<'a, P> {
-    /// Builds the contender's store and fills it.
-    pub fn new(contender: &Contender, workload: &'a Workload<P>) -> Self {
-        let store = contender.build(workload.capacity);
-        workload.prepare(&*store);
-        Self { store, workload, progress: Vec::new() }
+/// A job, and how far its threads have come in it.
+pub struct Runner<J> {
+    job: J,
+    /// Batches so far, by thread. A round goes on from here, so that churn never repeats a key.
+    progress: Vec<usize>,
+}
+
+impl<J: Job> Runner<J> {
+    pub(crate) fn of(job: J) -> Self {
+        Self { job, progress: Vec::new() }
     }
 
     fn run<T: Send>(
         &mut self,
         threads: usize,
-        work: impl Fn(&mut Worker<'_, P>) -> T + Sync,
+        work: impl Fn(&J, &mut Place) -> T + Sync,
     ) -> Vec<T> {
         self.progress.resize(threads.max(self.progress.len()), 0);
         let results = on_threads(threads, |thread| {
-            let mut worker = Worker {
-                store: &*self.store,
-                workload: self.workload,
-                thread,
-                threads,
-                batch: self.progress[thread],
-            };
-            (work(&mut worker), worker.batch)
+            let mut place = Place { thread, threads, batch: self.progress[thread] };
+            (work(&self.job, &mut place), place.batch)
         });
         let (results, progress): (_, Vec<_>) = results.into_iter().unzip();
         self.progress[..threads].copy_from_slice(&progress);
@@ -117,11 +129,11 @@ impl<'a, P: Payload> Runner<'a, P> {
     pub fn throughput(&mut self, threads: usize, window: Duration) -> Throughput {
         let opens = Instant::now() + window / 4;
         let closes = opens + window;
-        let counts = self.run(threads, |worker| {
+        let counts = self.run(threads, |job, place| {
             let (mut operations, mut misses) = (0.0, 0.0);
             let mut start = Instant::now();
             while start < closes {
-                let missed = worker.step();
+                let missed = job.step(place.advance());
                 let end = Instant::now();
                 let share = share_within(start..end, opens..closes);
                 operations += share * BATCH as f64;
@@ -140,24 +152,33 @@ impl<'a, P: Payload> Runner<'a, P> {
 
     /// Runs `batches` batches on each thread, and returns the time from first start to last end.
     pub fn time_batches(&mut self, threads: usize, batches: u64) -> Duration {
-        let spans = self.run(threads, |worker| {
+        let spans = self.run(threads, |job, place| {
             let start = Instant::now();
             for _ in 0..batches {
-                worker.step();
+                job.step(place.advance());
             }
             (start, Instant::now())
         });
         let whole = spans.into_iter().reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)));
         whole.map_or(Duration::ZERO, |(start, end)| end - start)
     }
+}
+
+impl<'a, P: Payload> Runner<Loaded<'a, P>> {
+    /// Builds the contender's store and fills it.
+    pub fn new(contender: &Contender, workload: &'a Workload<P>) -> Self {
+        let store = contender.build(workload.capacity);
+        workload.prepare(&*store);
+        Self::of(Loaded { store, workload })
+    }
 
     /// Times every get for `window`, while each fourth call overwrites.
     pub fn read_latencies(&mut self, threads: usize, window: Duration) -> Latencies {
         let end = Instant::now() + window;
-        Latencies::merge(self.run(threads, |worker| {
+        Latencies::merge(self.run(threads, |job, place| {
             let mut reads = Latencies::default();
             while Instant::now() < end {
-                worker.store.timed_update(worker.next_keys(), &mut reads);
+                job.store.timed_update(job.workload.keys(place.advance()), &mut reads);
             }
             reads
         }))

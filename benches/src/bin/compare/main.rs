@@ -12,6 +12,7 @@ mod latency;
 mod memory;
 mod options;
 mod report;
+mod rounds;
 mod snapshot;
 mod throughput;
 

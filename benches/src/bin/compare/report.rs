@@ -23,6 +23,16 @@ pub fn figure(value: f64) -> String {
     format!("{value:.decimals$}")
 }
 
+/// Writes the median of the rounds' ratios, and with `spread` the lowest and the highest.
+pub fn ratio(ratios: impl Iterator<Item = f64> + Clone, spread: bool) -> String {
+    let typical = figure(median(ratios.clone())) + "x";
+    if !spread {
+        return typical;
+    }
+    let low = ratios.clone().fold(f64::INFINITY, f64::min);
+    format!("{typical} [{}-{}]", figure(low), figure(ratios.fold(0.0, f64::max)))
+}
+
 pub fn duration(nanoseconds: f64) -> String {
     match nanoseconds {
         ..1e3 => format!("{nanoseconds:.0} ns"),

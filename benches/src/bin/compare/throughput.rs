@@ -1,11 +1,12 @@
-//! Throughput in alternating rounds, as medians of per-round ratios.
+//! Tables and charts of throughput under the five loads.
 
 use anyhow::Result;
-use gentab_benches::{CAPACITY, Contender, Load, Payload, Runner, Throughput, Workload};
+use gentab_benches::{CAPACITY, Contender, Load, Payload, Runner, Workload};
 
 use crate::chart::{Chart, Panel};
 use crate::options::Options;
-use crate::report::{self, Grid, figure, grouped, median, turns};
+use crate::report::{self, Grid, figure, grouped};
+use crate::rounds::{self, Cell, against, mops, speed};
 
 /// One comparison, before the options change it.
 pub struct Plan<'a> {
@@ -16,9 +17,6 @@ pub struct Plan<'a> {
     capacity: usize,
     chart: Option<&'a str>,
 }
-
-/// The rounds of each contender on one load and thread count; none if it does not run the load.
-type Cell = Vec<Vec<Throughput>>;
 
 impl<'a> Plan<'a> {
     /// Every load on two threads, at the standard capacity.
@@ -66,7 +64,11 @@ impl<'a> Plan<'a> {
         }
         println!("How many times as fast {subject} is, with Mops/s in brackets.\n");
         report::warn_if_busy();
-        let measure = |&load| measure::<P>(&contenders, load, &threads, capacity, options);
+        let measure = |&load| {
+            let workload = Workload::<P>::new(load, capacity);
+            let prepare = |c: &Contender| c.runs(load).then(|| Runner::new(c, &workload));
+            rounds::measure(&contenders, &threads, capacity, options, prepare)
+        };
         let by_load: Vec<Vec<Cell>> = loads.iter().map(measure).collect();
 
         for (index, &count) in threads.iter().enumerate() {
@@ -95,60 +97,13 @@ impl<'a> Plan<'a> {
     }
 }
 
-/// Measures one load, and returns a cell for each thread count.
-fn measure<P: Payload>(
-    contenders: &[Contender],
-    load: Load,
-    threads: &[usize],
-    capacity: usize,
-    options: &Options,
-) -> Vec<Cell> {
-    let workload = Workload::<P>::new(load, capacity);
-    let mut cells = vec![vec![Vec::new(); contenders.len()]; threads.len()];
-    let mut runners = Vec::new();
-    for round in 0..options.rounds(9) {
-        // New stores have new hash seeds and addresses, so that one lucky layout cannot decide.
-        // Large ones take too long to fill.
-        if round == 0 || (round % 3 == 0 && capacity <= CAPACITY) {
-            runners.clear();
-            let prepare = |c: &Contender| c.runs(load).then(|| Runner::new(c, &workload));
-            runners.extend(contenders.iter().map(prepare));
-        }
-        for (cell, &count) in cells.iter_mut().zip(threads) {
-            for turn in turns(round, contenders.len()) {
-                if let Some(runner) = &mut runners[turn] {
-                    cell[turn].push(runner.throughput(count, options.window(count)));
-                }
-            }
-        }
-    }
-    cells
-}
-
-fn mops(rounds: &[Throughput]) -> f64 {
-    median(rounds.iter().map(|round| round.mops))
-}
-
 fn describe(cell: &Cell, row: usize, options: &Options) -> String {
     let rounds = &cell[row];
     if rounds.is_empty() {
         return "-".to_owned();
     }
-    let mut own = figure(mops(rounds));
-    // A miss costs an insert, so speed cannot be judged without the share of them.
-    let missed = median(rounds.iter().map(|round| round.miss_percent));
-    if missed >= 0.5 {
-        own += &format!(", {:.0}% hits", 100.0 - missed);
+    match row {
+        0 => format!("({})", speed(rounds)),
+        _ => against(&cell[0], rounds, options),
     }
-    if row == 0 {
-        return format!("({own})");
-    }
-    let ratios = || cell[0].iter().zip(rounds).map(|(a, b)| a.mops / b.mops);
-    let mut ratio = figure(median(ratios())) + "x";
-    if options.spread {
-        let low = ratios().fold(f64::INFINITY, f64::min);
-        let high = ratios().fold(0.0, f64::max);
-        ratio += &format!(" [{}-{}]", figure(low), figure(high));
-    }
-    format!("{ratio} ({own})")
 }
