@@ -31,7 +31,7 @@ pub const MAPS: &[&str] = &["table", "papaya", "dashmap"];
 const SHARDS: usize = 64;
 
 /// Longer than any run: entries pay for a deadline, and none expires.
-const TIME_TO_LIVE: Duration = Duration::from_secs(3600);
+pub(crate) const TIME_TO_LIVE: Duration = Duration::from_secs(3600);
 
 #[derive(Clone, Copy, Debug)]
 enum Kind {
@@ -305,7 +305,7 @@ store!(scc::HashCache<P::Key, P::Value, Hasher>, |cache, key, value| {
 
 type MokaBuilder<K, V> = moka::sync::CacheBuilder<K, V, moka::sync::Cache<K, V>>;
 
-fn moka<P: Payload>(capacity: usize) -> MokaBuilder<P::Key, P::Value> {
+pub(crate) fn moka<P: Payload>(capacity: usize) -> MokaBuilder<P::Key, P::Value> {
     MokaBuilder::new(capacity as u64).initial_capacity(capacity)
 }
 

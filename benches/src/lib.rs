@@ -1,12 +1,14 @@
 //! The contenders and loads that `compare` and the criterion benchmarks share.
 //!
 //! A [`Contender`] builds a [`Store`], a [`Workload`] holds the keys of one [`Load`], and a
-//! [`Runner`] drives the one with the other, a batch of calls at a time.
+//! [`Runner`] drives the one with the other, a batch of calls at a time. The rows of
+//! [`service`] have stores and keys of their own, and the same runner.
 
 mod contender;
 mod load;
 mod payload;
 mod runner;
+pub mod service;
 mod store;
 
 pub use contender::{CACHES, Contender, Hasher, MAPS};

@@ -13,6 +13,7 @@ mod memory;
 mod options;
 mod report;
 mod rounds;
+mod service;
 mod snapshot;
 mod throughput;
 
@@ -47,6 +48,8 @@ enum Command {
     Small,
     /// The same at a capacity of 10,000,000.
     Large,
+    /// What services do: borrowed String keys, shared values, loaders and lifetimes.
+    Service,
     /// Table against other concurrent maps.
     Table,
     /// Reads under one pin against an unsynchronised HashMap.
@@ -100,6 +103,7 @@ const EVERYTHING: &[Command] = &[
     Command::Growth,
     Command::Snapshot,
     Command::Strings,
+    Command::Service,
     Command::Small,
     Command::Large,
 ];
@@ -155,6 +159,7 @@ fn run<P: Payload>(command: &Command, options: &Options) -> Result<()> {
             let plan = Plan::new("Hits of get_or_insert_with", &["gentab-loading", "gentab"]);
             compare(plan.loads(&[Load::Read]))
         }
+        Command::Service => service::compare(options),
         Command::Deadlines => memory::deadlines(),
         Command::Rewrite { call } => memory::rewrite(*call),
         Command::Memory => memory::compare::<P>(options),

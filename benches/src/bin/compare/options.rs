@@ -4,6 +4,7 @@ use std::num::{NonZeroU64, NonZeroUsize};
 use std::path::PathBuf;
 use std::time::Duration;
 
+use gentab_benches::service::{ROWS, Row};
 use gentab_benches::{Contender, Load};
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -22,6 +23,12 @@ pub struct Options {
     /// Loads.
     #[arg(short, long, global = true, value_delimiter = ',')]
     loads: Vec<Load>,
+    /// Rows of `service`. An unknown name lists them all.
+    #[arg(long, global = true, value_delimiter = ',')]
+    rows: Vec<Row>,
+    /// Leave moka and papaya out of `service`, which saves most of its time.
+    #[arg(short, long, global = true)]
+    pub peer_only: bool,
     /// Thread counts.
     #[arg(short, long, global = true, value_delimiter = ',')]
     threads: Vec<NonZeroUsize>,
@@ -61,6 +68,10 @@ impl Options {
 
     pub fn loads(&self, default: &[Load]) -> Vec<Load> {
         given_or(self.loads.clone(), default.to_vec())
+    }
+
+    pub fn rows(&self) -> Vec<Row> {
+        given_or(self.rows.clone(), ROWS.to_vec())
     }
 
     pub fn threads(&self, default: &[usize]) -> Vec<usize> {
