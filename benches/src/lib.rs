@@ -2,11 +2,12 @@
 //!
 //! A [`Contender`] builds a [`Store`], a [`Workload`] holds the keys of one [`Load`], and a
 //! [`Runner`] drives the one with the other, a batch of calls at a time. The rows of
-//! [`service`] have stores and keys of their own, and the same runner.
+//! [`service`] and [`reclamation`] have stores and keys of their own, and the same runner.
 
 mod contender;
 mod load;
 mod payload;
+pub mod reclamation;
 mod runner;
 pub mod service;
 mod store;

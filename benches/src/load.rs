@@ -82,8 +82,7 @@ impl<P: Payload> Workload<P> {
 
     /// The keys of the batch that is due at `place`.
     pub(crate) fn keys(&self, place: Place) -> &[P::Key] {
-        let (batch, _) = place.among(self.requests.len() / BATCH);
-        &self.requests[batch * BATCH..][..BATCH]
+        place.batch_of(&self.requests)
     }
 }
 

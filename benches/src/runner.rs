@@ -61,6 +61,11 @@ impl Place {
         ((self.thread * part + self.batch % part) % batches, self.batch / part)
     }
 
+    /// The batch of `keys` that is due.
+    pub(crate) fn batch_of<K>(self, keys: &[K]) -> &[K] {
+        &keys[self.among(keys.len() / BATCH).0 * BATCH..][..BATCH]
+    }
+
     fn advance(&mut self) -> Self {
         self.batch += 1;
         Self { batch: self.batch - 1, ..*self }

@@ -11,6 +11,8 @@ mod hits;
 mod latency;
 mod memory;
 mod options;
+mod process;
+mod reclamation;
 mod report;
 mod rounds;
 mod service;
@@ -72,6 +74,12 @@ enum Command {
     Growth,
     /// Saving and loading against inserting, at one and ten million entries.
     Snapshot,
+    /// What idle and stalled threads, shrinking and draining cost. -n sets the size before shrinking.
+    Reclamation {
+        /// Only these tables.
+        #[arg(value_delimiter = ',')]
+        parts: Vec<reclamation::Part>,
+    },
     /// Hit ratios on a folder of traces.
     Hits {
         /// Holds *.txt or *.txt.xz files with one key a line, and perhaps a baselines.tsv with
@@ -87,6 +95,9 @@ enum Command {
     /// One row of `deadlines`, in a process of its own.
     #[command(hide = true)]
     Rewrite { call: memory::Rewrite },
+    /// One round of a row of `reclamation`, in a process of its own.
+    #[command(hide = true)]
+    Case { name: String },
 }
 
 const EVERYTHING: &[Command] = &[
@@ -102,6 +113,7 @@ const EVERYTHING: &[Command] = &[
     Command::Latency,
     Command::Growth,
     Command::Snapshot,
+    Command::Reclamation { parts: Vec::new() },
     Command::Strings,
     Command::Service,
     Command::Small,
@@ -167,6 +179,8 @@ fn run<P: Payload>(command: &Command, options: &Options) -> Result<()> {
         Command::Latency => latency::reads::<P>(options),
         Command::Growth => latency::growth::<P>(options),
         Command::Snapshot => snapshot::compare(options),
+        Command::Reclamation { parts } => reclamation::compare(parts, options),
+        Command::Case { name } => reclamation::case(name, options),
         Command::Hits { folder, traces } => hits::compare(folder, traces, options),
     }
 }

@@ -1,6 +1,5 @@
 //! Resident memory. Each figure comes from a new process, whose allocator has nothing to reuse.
 
-use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -9,6 +8,7 @@ use gentab_benches::{CACHES, Load, MAPS, Payload};
 
 use crate::chart::{Chart, Panel};
 use crate::options::{Keys, Options};
+use crate::process::in_new_process;
 use crate::report::{Grid, figure, grouped};
 
 const CAPACITY: usize = 1_000_000;
@@ -33,14 +33,6 @@ pub enum Rewrite {
 fn resident_bytes() -> Result<f64> {
     let stats = memory_stats::memory_stats().context("this system does not report memory use")?;
     Ok(stats.physical_mem as f64)
-}
-
-/// Runs this program again, and returns what it prints.
-fn in_new_process(arguments: &[&str]) -> Result<String> {
-    let mut command = Command::new(std::env::current_exe()?);
-    let output = command.args(arguments).stderr(Stdio::inherit()).output()?;
-    ensure!(output.status.success(), "{arguments:?}: {}", output.status);
-    Ok(String::from_utf8(output.stdout)?)
 }
 
 /// Prints the bytes an entry of each contender.
