@@ -140,9 +140,8 @@ pub mod sync {
 
     pub use crossbeam_epoch::Guard;
     use crossbeam_epoch::{Collector, LocalHandle};
-    use crossbeam_utils::CachePadded;
 
-    use super::{Lazy, Seat, Shelf};
+    use super::{GROUPS, Lazy, Notice};
 
     /// `std`'s cell with the interface of loom's.
     #[derive(Default)]
@@ -165,45 +164,42 @@ pub mod sync {
         HANDLE.try_with(LocalHandle::pin).unwrap_or_else(|_| register().pin())
     }
 
-    /// A seat, and whether a thread has it.
-    fn seats() -> &'static Shelf<CachePadded<(Seat, AtomicBool)>> {
-        static SEATS: Lazy<Shelf<CachePadded<(Seat, AtomicBool)>>> = Lazy::EMPTY;
-        SEATS.get_or_init(Shelf::default)
+    /// The first notice of a group of seats.
+    pub(super) fn notices(group: usize) -> &'static Notice {
+        static NOTICES: [Lazy<Notice>; GROUPS] = [Lazy::EMPTY; GROUPS];
+        NOTICES[group].get_or_init(Notice::default)
     }
 
-    pub(super) fn seat_at(number: usize) -> &'static Seat {
-        &seats().get(number).0
-    }
+    thread_local!(static SEAT: Cell<Option<(usize, &'static Notice)>> = const { Cell::new(None) });
 
-    thread_local!(static SEAT: Cell<Option<(usize, &'static Seat)>> = const { Cell::new(None) });
-
-    /// This thread's seat and its number, once it has one.
+    /// This thread's seat and its notice, once it has them.
     #[inline]
-    pub(super) fn own_seat() -> Option<(usize, &'static Seat)> {
+    pub(super) fn own_seat() -> Option<(usize, &'static Notice)> {
         SEAT.get()
     }
 
-    /// A small number for striping. No other thread has it, but for one that is exiting.
+    /// A small number for striping, and a notice. No other thread has them, but for one that is
+    /// exiting, and goes on using what it gave up. Sharing them is slow, but sound.
     #[inline]
-    pub fn seat() -> usize {
-        own_seat().map_or_else(take_seat, |(number, _)| number)
+    pub fn seat() -> (usize, &'static Notice) {
+        own_seat().unwrap_or_else(take_seat)
     }
 
-    /// An exiting thread goes on using the seat that it gave up. Sharing one is slow, but sound.
     #[cold]
-    fn take_seat() -> usize {
+    fn take_seat() -> (usize, &'static Notice) {
         struct Leave;
         impl Drop for Leave {
             fn drop(&mut self) {
-                seats().get(seat()).1.store(false, Relaxed);
+                seat().1.taken.store(false, Relaxed);
             }
         }
         thread_local!(static LEAVE: Leave = const { Leave });
-        let take = |taken: &AtomicBool| !taken.load(Relaxed) && !taken.swap(true, Relaxed);
-        let number = (0..).find(|&number| take(&seats().get(number).1)).unwrap_or(0);
-        SEAT.set(Some((number, seat_at(number))));
+        let at = |seat| (0..seat / GROUPS).fold(notices(seat % GROUPS), |it, _| it.next());
+        let take = |it: &Notice| !it.taken.load(Relaxed) && !it.taken.swap(true, Relaxed);
+        let seat = (0..).find(|&seat| take(at(seat))).unwrap_or(0);
+        SEAT.set(Some((seat, at(seat))));
         let _ = LEAVE.try_with(|_| ());
-        number
+        (seat, at(seat))
     }
 
     /// A nonzero number that no other thread has, even while this one exits.
@@ -263,7 +259,7 @@ impl<K, V, S, X: Default> Engine<K, V, S, X> {
         assert!(!config.weighed || !config.notes.contains(&0), "a weight needs a note");
         let roster = Roster::default();
         #[cfg(gentab_shim)]
-        sync::regulars::<Seat>().for_each(|seat| roster.join(seat));
+        sync::regulars::<Notice>().for_each(|seat| roster.join(seat));
         Self {
             pools: config.notes.map(|notes| Pool::new(Layout::new::<(K, V)>(), notes)),
             era: AtomicPtr::new(Era::<X>::create(config.expected, 0)),
@@ -327,26 +323,26 @@ impl<K, V, S, X> Engine<K, V, S, X> {
 
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn post_quickly(&self) -> Option<&'static Notice> {
-        let (number, seat): (_, &Seat) = sync::own_seat()?;
-        if !seat.notice.post(self.id) {
+        let (seat, notice): (_, &Notice) = sync::own_seat()?;
+        if !notice.post(self.id) {
             return None;
         }
-        if !self.roster.lists(number) {
-            seat.notice.take_down();
+        if !self.roster.lists(seat) {
+            notice.take_down();
             return None;
         }
-        Some(&seat.notice)
+        fence_after_update();
+        Some(notice)
     }
 
     #[cold]
     fn post(&self) -> &'static Notice {
-        let number = sync::seat();
-        let seat: &Seat = sync::seat_at(number);
-        let mut notice = &seat.notice;
+        let (seat, mut notice): (_, &Notice) = sync::seat();
         while !notice.post(self.id) {
-            notice = notice.nested.get_or_init(Notice::default);
+            notice = notice.next();
         }
-        self.roster.join(number);
+        self.roster.join(seat);
+        fence_after_update();
         notice
     }
 
@@ -354,7 +350,7 @@ impl<K, V, S, X> Engine<K, V, S, X> {
     #[inline]
     pub fn pin(&self) -> Pin<'_, K, V, S, X> {
         let guard = sync::pin();
-        let count = &*self.pins.get_or_init(Default::default)[sync::seat() % SHELF];
+        let count = &*self.pins.get_or_init(Default::default)[seat() % SHELF];
         count.fetch_add(1, SeqCst);
         fence_after_update();
         Pin { count, _guard: guard, call: self.call(None) }
@@ -1825,13 +1821,13 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
 
 /// Counts the fills that a thread is in, one within another through a key's `Hash`.
 struct Filling {
-    seat: &'static Seat,
+    seat: &'static Notice,
     within: usize,
 }
 
 impl Filling {
     fn begin() -> Self {
-        let seat: &Seat = sync::seat_at(sync::seat());
+        let (_, seat): (_, &Notice) = sync::seat();
         Self { seat, within: seat.fills.fetch_add(1, Relaxed) }
     }
 }
@@ -2466,12 +2462,32 @@ mod vector {
 // ---------------------------------------------------------------------------------------------
 // Announcing calls
 
-/// What the engine keeps for a thread, for all tables together.
+/// A small number for striping. No other thread has it, but for one that is exiting.
+#[inline]
+pub fn seat() -> usize {
+    let (seat, _): (_, &Notice) = sync::seat();
+    seat
+}
+
+/// Seats that differ by a multiple of this share a chain of notices, and a bit in each roster.
+pub const GROUPS: usize = if TINY { 32 } else { 256 };
+
+/// Where a thread announces its call. A call within another takes a later notice of the chain.
 #[derive(Default)]
-pub struct Seat {
-    notice: Notice,
+#[repr(align(128))]
+pub struct Notice {
+    /// The table's id, or zero between calls.
+    table: AtomicU64,
+    /// How many calls have ended, which tells one from the next.
+    ended: AtomicU64,
+    /// The place of the entry whose value the call is reading, or zero.
+    hazard: AtomicU64,
+    next: Lazy<Notice>,
+
     // The rest are hints, which a model checker need not see.
-    /// The notice as it was when a roster was last pruned.
+    /// Whether it belongs to a thread's seat.
+    taken: std::sync::atomic::AtomicBool,
+    /// What `ended` was when a roster was last pruned.
     pruned_at: std::sync::atomic::AtomicU64,
     /// The stash that the thread last had to move to, plus one.
     local: std::sync::atomic::AtomicUsize,
@@ -2479,47 +2495,27 @@ pub struct Seat {
     fills: std::sync::atomic::AtomicUsize,
 }
 
-impl Seat {
-    fn notices(&self) -> impl Iterator<Item = &Notice> {
-        iter::successors(Some(&self.notice), |notice| notice.nested.get())
-    }
-}
-
-/// The announcement of a call.
-#[derive(Default)]
-struct Notice {
-    /// `number:24 table:39 up:1`. If either wraps, garbage merely waits for one more call.
-    call: AtomicU64,
-    /// The place of the entry whose value the call is reading, or zero.
-    hazard: AtomicU64,
-    /// For a call within this one.
-    nested: Lazy<Notice>,
-}
-
 impl Notice {
-    const TABLE: u64 = (1 << 40) - 1;
+    fn next(&self) -> &Self {
+        self.next.get_or_init(Self::default)
+    }
 
-    /// Whether the word `call` stands for a call on the table `id` that is under way.
-    #[inline]
-    fn is_up(call: u64, id: u64) -> bool {
-        (call ^ (id << 1 | 1)) & Self::TABLE == 0
+    fn of_group(group: usize) -> impl Iterator<Item = &'static Self> {
+        iter::successors(Some(sync::notices(group)), |notice: &&Self| notice.next.get())
     }
 
     /// False if the notice is up already.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn post(&self, id: u64) -> bool {
-        let down = self.call.load(Relaxed) & !1;
-        let up = (down | Self::TABLE).wrapping_add(1) | (id << 1 | 1) & Self::TABLE;
-        // Not a store: an exiting thread may share its seat with the next owner.
-        let posted = self.call.compare_exchange(down, up, SeqCst, Relaxed).is_ok();
-        fence_after_update();
-        posted
+    fn post(&self, table: u64) -> bool {
+        // SeqCst pairs with the fence in `dismiss`.
+        self.table.compare_exchange(0, table, SeqCst, Relaxed).is_ok()
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn take_down(&self) {
-        // Release pairs with `scan` and `prune`.
-        self.call.store(self.call.load(Relaxed) & !1, Release);
+        // Release pairs with `scan` and `prune`, whichever of the two words shows them the end.
+        self.ended.store(self.ended.load(Relaxed).wrapping_add(1), Release);
+        self.table.store(0, Release);
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -2548,32 +2544,25 @@ pub fn fence_after_update() {
 
 /// The seats worth a look, so that idle threads and those of other tables cost nothing.
 ///
-/// A thread announces its work, fences, and then joins. Whoever dismisses a seat marks it as
+/// A thread announces its work with `SeqCst`, and then joins. Whoever dismisses a seat marks it as
 /// leaving, fences, and then looks for work, so one of the two keeps a busy seat on the roster.
 #[derive(Default)]
 pub struct Roster {
-    /// A bit for each of 32 seats that is listed, below one for each that is leaving.
-    words: [AtomicU64; Self::WORDS],
-    next: Lazy<Roster>,
+    /// A bit for each of 32 groups that is listed, below one for each that is leaving.
+    words: [AtomicU64; GROUPS / 32],
 }
 
 impl Roster {
-    const WORDS: usize = if TINY { 1 } else { 16 };
-
     /// The word and the bit of `seat`.
     #[inline]
     fn bit(&self, seat: usize) -> (&AtomicU64, u64) {
-        let (mut roster, mut word) = (self, seat / 32);
-        while word >= Self::WORDS {
-            (roster, word) = (roster.next.get_or_init(Self::default), word - Self::WORDS);
-        }
-        (&roster.words[word], 1 << (seat % 32))
+        (&self.words[seat % GROUPS / 32], 1 << (seat % 32))
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn lists(&self, seat: usize) -> bool {
         let (word, bit) = self.bit(seat);
-        word.load(Relaxed) & bit != 0
+        word.load(SeqCst) & bit != 0
     }
 
     /// Lists `seat`. It writes only if the seat is new, or has been dismissed.
@@ -2581,16 +2570,14 @@ impl Roster {
     pub fn join(&self, seat: usize) {
         if !self.lists(seat) {
             let (word, bit) = self.bit(seat);
-            word.fetch_or(bit, Relaxed);
-            fence(SeqCst);
+            word.fetch_or(bit, SeqCst);
         }
     }
 
-    /// Calls `visit` for each seat that may have work, in ascending order.
+    /// Calls `visit` for each group of seats that may have work, in ascending order.
     #[inline]
     pub fn for_each(&self, mut visit: impl FnMut(usize)) {
-        let rosters = iter::successors(Some(self), |roster| roster.next.get());
-        for (index, word) in rosters.flat_map(|roster| &roster.words).enumerate() {
+        for (index, word) in self.words.iter().enumerate() {
             // Acquire pairs with `dismiss`, and hands on the end of a dismissed seat's work.
             let word = word.load(Acquire);
             let mut seats = (word | word >> 32) as u32;
@@ -2601,9 +2588,9 @@ impl Roster {
         }
     }
 
-    /// Takes `seat` off, unless it `is_busy`.
-    pub fn dismiss(&self, seat: usize, is_busy: impl FnOnce() -> bool) {
-        let (word, listed) = self.bit(seat);
+    /// Takes `group` off, unless it `is_busy`.
+    pub fn dismiss(&self, group: usize, is_busy: impl FnOnce() -> bool) {
+        let (word, listed) = self.bit(group);
         let both = listed | listed << 32;
         let leave = |word| (word & both == listed).then_some(word ^ both);
         // Only the thread that sets the leaving bit clears it.
@@ -2666,7 +2653,7 @@ struct Stash {
     /// Nobody can see anything that was retired before this scan.
     ripe: u64,
     hazards: Vec<u64>,
-    /// The calls that the last scan met, by seat, depth and notice, each with the last scan that
+    /// The calls that the last scan met, by group, place in its chain and number, each with the last scan that
     /// had not met it.
     calls: Vec<((usize, usize, u64), u64)>,
     /// Is set by crossbeam-epoch once the pins that this scan met have ended.
@@ -2720,11 +2707,11 @@ impl Stash {
         (self.ripe, self.writes) = (self.values_ripe, 0);
         self.hazards.clear();
         let (before, mut absent) = (self.calls.len(), 0);
-        roster.for_each(|number| {
-            let (seat, met): (&Seat, _) = (sync::seat_at(number), self.calls.len());
-            for (depth, notice) in seat.notices().enumerate() {
-                let call = (number, depth, notice.call.load(Acquire));
-                if Notice::is_up(call.2, id) {
+        roster.for_each(|group| {
+            let met = self.calls.len();
+            for (depth, notice) in Notice::of_group(group).enumerate() {
+                if notice.table.load(Acquire) == id {
+                    let call = (group, depth, notice.ended.load(Acquire));
                     let known = self.calls[..before].binary_search_by_key(&call, |it| it.0);
                     let since = known.map_or(self.scans - 1, |at| self.calls[at].1);
                     self.calls.push((call, since));
@@ -2855,7 +2842,7 @@ pub fn dispose(panic: Box<dyn Any + Send>) {
 impl<K, V, S, X> Engine<K, V, S, X> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn take_local(&self) -> Holding<'_> {
-        let own: Option<(_, &Seat)> = sync::own_seat();
+        let own: Option<(_, &Notice)> = sync::own_seat();
         let number = own.map_or(0, |(number, seat)| {
             let moved = seat.local.load(Relaxed).wrapping_sub(1);
             if moved <= self.last_local.load(Relaxed) { moved } else { number % SPREAD }
@@ -2877,7 +2864,7 @@ impl<K, V, S, X> Engine<K, V, S, X> {
         if number > self.last_local.load(Relaxed) {
             self.last_local.fetch_max(number, Relaxed);
         }
-        let seat: &Seat = sync::seat_at(sync::seat());
+        let (_, seat): (_, &Notice) = sync::seat();
         seat.local.store(number + 1, Relaxed);
         holding
     }
@@ -2971,12 +2958,15 @@ impl<K, V, S, X> Engine<K, V, S, X> {
     /// Takes the threads off the roster that have made no call lately, or have gone to other tables.
     #[cold]
     pub fn prune(&self) {
-        self.roster.for_each(|number| {
-            let seat: &Seat = sync::seat_at(number);
-            let last = seat.notice.call.load(Relaxed);
-            if seat.pruned_at.swap(last, Relaxed) == last || !Notice::is_up(last | 1, self.id) {
-                let is_up = |notice: &Notice| Notice::is_up(notice.call.load(Acquire), self.id);
-                self.roster.dismiss(number, || seat.notices().any(is_up));
+        let is_away = |notice: &Notice| {
+            let (table, ended) = (notice.table.load(Relaxed), notice.ended.load(Relaxed));
+            notice.pruned_at.swap(ended, Relaxed) == ended || table != 0 && table != self.id
+        };
+        self.roster.for_each(|group| {
+            // Counted, so that each is asked.
+            if Notice::of_group(group).filter(|notice| !is_away(notice)).count() == 0 {
+                let is_here = |notice: &Notice| notice.table.load(Acquire) == self.id;
+                self.roster.dismiss(group, || Notice::of_group(group).any(is_here));
             }
         });
     }

@@ -10,9 +10,8 @@ pub(crate) use std::{
 #[cfg(gentab_shim)]
 pub(crate) use shim::{Condvar, Mutex, MutexGuard, RwLock, thread};
 
-pub(crate) use crate::engine::sync::{
-    AtomicI64, AtomicU64, AtomicUsize, fence, seat, thread_token,
-};
+pub(crate) use crate::engine::seat;
+pub(crate) use crate::engine::sync::{AtomicI64, AtomicU64, AtomicUsize, fence, thread_token};
 
 /// Locks `mutex` whether or not it is poisoned: no panic leaves the data behind ours half changed.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
