@@ -13,7 +13,7 @@ macro_rules! shared_api {
             /// assert_eq!(map.get("two"), None);
             /// ```
             #[doc(alias = "lookup")]
-            #[inline]
+            #[inline(always)]
             pub fn get<Q: Hash + ?Sized>(&self, key: &Q) -> Option<V>
             where
                 K: Lookup<Q>,
@@ -24,7 +24,7 @@ macro_rules! shared_api {
 
             /// What `f` makes of the value of `key`: [`get`](Self::get) without the copy.
             #[doc(alias = "lookup_element")]
-            #[inline]
+            #[inline(always)]
             pub fn read<Q, R>(&self, key: &Q, f: impl FnOnce(&V) -> R) -> Option<R>
             where
                 Q: Hash + ?Sized,
