@@ -110,6 +110,7 @@ fn with_value(settings: Settings, setting: Setting, value: &DeValue<'_>) -> Opti
         Setting::Policy => settings.policy(value.as_str()?.trim().parse().ok()?),
         Setting::PendingLimit => settings.pending_limit(count(value).filter(|&size| size > 0)?),
         Setting::Statistics => settings.statistics(value.as_bool()?),
+        Setting::DropPromptly => settings.drop_promptly(value.as_bool()?),
     })
 }
 
@@ -127,7 +128,7 @@ fn accepted(setting: Setting) -> String {
             return format!("one of {}", names.join(", "));
         }
         Setting::PendingLimit => "a whole number from 1 up",
-        Setting::Statistics => "true or false",
+        Setting::Statistics | Setting::DropPromptly => "true or false",
     }
     .to_owned()
 }

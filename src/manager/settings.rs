@@ -27,6 +27,7 @@ pub struct Settings {
     policy: Option<Policy>,
     pending_limit: Option<usize>,
     statistics: Option<bool>,
+    drop_promptly: Option<bool>,
 }
 
 impl Settings {
@@ -77,6 +78,12 @@ impl Settings {
         self
     }
 
+    /// Whether a value is [dropped as soon as it leaves](CacheBuilder::drop_promptly) the cache.
+    pub fn drop_promptly(mut self, enabled: bool) -> Self {
+        self.drop_promptly = Some(enabled);
+        self
+    }
+
     /// `inherited`, with what is set here in its place.
     pub(super) fn over(&self, inherited: EffectiveSettings) -> EffectiveSettings {
         EffectiveSettings {
@@ -87,6 +94,7 @@ impl Settings {
             policy: self.policy.unwrap_or(inherited.policy),
             pending_limit: self.pending_limit.or(inherited.pending_limit),
             statistics: self.statistics.unwrap_or(inherited.statistics),
+            drop_promptly: self.drop_promptly.unwrap_or(inherited.drop_promptly),
         }
     }
 }
@@ -109,6 +117,8 @@ pub struct EffectiveSettings {
     pub pending_limit: Option<usize>,
     /// Whether the cache counts hits, misses and the like.
     pub statistics: bool,
+    /// Whether a value is [dropped as soon as it leaves](CacheBuilder::drop_promptly) the cache.
+    pub drop_promptly: bool,
 }
 
 impl EffectiveSettings {
@@ -121,6 +131,7 @@ impl EffectiveSettings {
         policy: Policy::Generational,
         pending_limit: None,
         statistics: false,
+        drop_promptly: false,
     };
 
     pub(super) fn builder<K: Hash + Eq, V>(&self) -> CacheBuilder<K, V> {
@@ -140,6 +151,9 @@ impl EffectiveSettings {
         // It may be inherited from a name whose policy has a queue.
         if let Some(accesses) = self.pending_limit.filter(|_| self.policy.is_ordered()) {
             builder = builder.pending_limit(accesses);
+        }
+        if self.drop_promptly {
+            builder = builder.drop_promptly();
         }
         builder
     }
@@ -163,10 +177,12 @@ pub enum Setting {
     PendingLimit,
     /// `statistics`
     Statistics,
+    /// `drop_promptly`
+    DropPromptly,
 }
 
 impl Setting {
-    pub(super) const ALL: [Self; 7] = [
+    pub(super) const ALL: [Self; 8] = [
         Self::Capacity,
         Self::MaxWeight,
         Self::TimeToLive,
@@ -174,6 +190,7 @@ impl Setting {
         Self::Policy,
         Self::PendingLimit,
         Self::Statistics,
+        Self::DropPromptly,
     ];
 
     pub(super) fn key(self) -> &'static str {
@@ -185,6 +202,7 @@ impl Setting {
             Self::Policy => "policy",
             Self::PendingLimit => "pending_limit",
             Self::Statistics => "statistics",
+            Self::DropPromptly => "drop_promptly",
         }
     }
 
@@ -201,6 +219,7 @@ impl Setting {
             Self::Policy => a.policy != b.policy,
             Self::PendingLimit => a.pending_limit != b.pending_limit,
             Self::Statistics => a.statistics != b.statistics,
+            Self::DropPromptly => a.drop_promptly != b.drop_promptly,
         }
     }
 }

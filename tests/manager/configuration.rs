@@ -65,6 +65,16 @@ fn each_setting_comes_from_the_nearest_name() {
 }
 
 #[test]
+fn prompt_drops_are_off_until_a_name_or_its_ancestor_asks() {
+    let manager = configured("[files]\ndrop_promptly = true\n[files.names]\ndrop_promptly = false");
+    let names = ["other", "files", "files.logs", "files.names", "files.names.short"];
+    let settings = names.map(|name| manager.settings(name));
+    assert_eq!(settings.each_ref().map(|it| it.drop_promptly), [false, true, true, false, false]);
+    assert!(settings.iter().all(|it| !it.statistics));
+    assert!(configured("drop_promptly = true").settings("any").drop_promptly);
+}
+
+#[test]
 fn files_as_people_save_them_mean_the_same() {
     let windows = format!("\u{FEFF}{}", SAMPLE.replace('\n', "\r\n"));
     let clean = configured(SAMPLE);
@@ -115,6 +125,9 @@ fn an_error_names_file_line_key_and_what_is_accepted() {
         ("policy = 'best'", InvalidValue, r#""adaptive", "lru""#),
         ("pending_limit = 0", InvalidValue, "from 1 up"),
         ("statistics = 'yes'", InvalidValue, "true or false"),
+        ("drop_promptly = 1", InvalidValue, "true or false"),
+        ("drop_promptly = yes", Syntax, "true or false"),
+        ("drop_promtly = true", UnknownKey, "statistics, drop_promptly"),
     ] {
         let text = format!("\u{FEFF}# é\r\n[app.users]\r\n{line}\r\n");
         let error = from_file(utf16(&text, u16::to_le_bytes)).unwrap_err();

@@ -45,6 +45,32 @@ fn a_cache_is_built_with_its_settings() {
 }
 
 #[test]
+fn prompt_drops_come_from_the_file_or_from_code() {
+    let manager = configured("files.drop_promptly = true\nlocks.drop_promptly = false");
+    let inherited = manager.get("files.logs").unwrap();
+    let own = manager.create("locks", Settings::new().drop_promptly(true)).unwrap();
+    for cache in [inherited, own] {
+        (&*cache).extend((0..1000).map(|key| (key, Arc::new(()))));
+        assert!((0..1000).all(|key| Arc::strong_count(&cache.take(&key).unwrap()) == 1));
+    }
+}
+
+#[test]
+fn a_change_to_prompt_drops_waits_for_a_new_cache() {
+    let manager = configured("on.drop_promptly = true");
+    for name in ["on", "off"] {
+        manager.get::<u8, u8>(name).unwrap();
+    }
+    manager.create::<u8, u8>("fixed", Settings::new().drop_promptly(false)).unwrap();
+    let report = manager.configure_str("drop_promptly = true").unwrap();
+    assert_eq!(pairs(&report.applied), []);
+    assert_eq!(pairs(&report.deferred), [("off", Setting::DropPromptly)]);
+    assert!(report.to_string().starts_with("off: the new drop_promptly applies only"));
+    let report = manager.configure_str("").unwrap();
+    assert_eq!(pairs(&report.deferred), [("on", Setting::DropPromptly)]);
+}
+
+#[test]
 fn racing_callers_get_one_cache() {
     let manager = CacheManager::new();
     let events = record_events(&manager);
