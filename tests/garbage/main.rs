@@ -1,0 +1,9 @@
+//! When removed keys and values are dropped, and by whom. Everything is counted, nothing timed.
+
+mod bounds;
+mod isolation;
+mod panics;
+mod prompt;
+mod stall;
+mod support;
+mod ways;
