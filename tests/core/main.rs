@@ -2,8 +2,12 @@
 
 mod api;
 mod capacity;
+mod draining;
 mod identity;
+mod long_life;
+mod reentry;
 mod rule;
+mod shrinking;
 mod support;
 mod table_model;
 mod walks;

@@ -1,6 +1,7 @@
-//! Hashers that stress the table.
+//! Hashers that stress the table, and a key that counts its work.
 
-use std::hash::{BuildHasher, Hasher};
+use std::cell::Cell;
+use std::hash::{BuildHasher, Hash, Hasher};
 
 /// Hashes an integer key to itself, modulo the given number. With 1, every key collides.
 #[derive(Clone, Copy)]
@@ -40,3 +41,28 @@ macro_rules! walk {
         std::iter::successors($map.first(), |key| $map.next(key)).collect::<Vec<_>>()
     };
 }
+
+thread_local! {
+    pub static HASHES: Cell<u64> = const { Cell::new(0) };
+    pub static COMPARISONS: Cell<u64> = const { Cell::new(0) };
+}
+
+/// A key that counts how often its thread hashes and compares.
+#[derive(Clone, Copy, Debug)]
+pub struct Counted(pub u64);
+
+impl Hash for Counted {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        HASHES.set(HASHES.get() + 1);
+        state.write_u64(self.0);
+    }
+}
+
+impl PartialEq for Counted {
+    fn eq(&self, other: &Self) -> bool {
+        COMPARISONS.set(COMPARISONS.get() + 1);
+        self.0 == other.0
+    }
+}
+
+impl Eq for Counted {}
