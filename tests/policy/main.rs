@@ -1,7 +1,9 @@
 //! The eviction policies, against naive references and under races.
 
 mod adaptive;
+mod exiting;
 mod features;
+mod long_life;
 mod names;
 mod ordered;
 mod orders;
