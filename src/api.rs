@@ -13,7 +13,7 @@ macro_rules! shared_api {
             /// assert_eq!(map.get("two"), None);
             /// ```
             #[doc(alias = "lookup")]
-            #[inline(always)]
+            #[cfg_attr(not(debug_assertions), inline(always))]
             pub fn get<Q: Hash + ?Sized>(&self, key: &Q) -> Option<V>
             where
                 K: Lookup<Q>,
@@ -24,13 +24,13 @@ macro_rules! shared_api {
 
             /// What `f` makes of the value of `key`: [`get`](Self::get) without the copy.
             #[doc(alias = "lookup_element")]
-            #[inline(always)]
+            #[cfg_attr(not(debug_assertions), inline(always))]
             pub fn read<Q, R>(&self, key: &Q, f: impl FnOnce(&V) -> R) -> Option<R>
             where
                 Q: Hash + ?Sized,
                 K: Lookup<Q>,
             {
-                self.store().read(key, f)
+                Store::read(self.store(), key, f)
             }
 
             /// Pins the thread, for many reads that return references.
@@ -46,7 +46,6 @@ macro_rules! shared_api {
             /// map.remove(&1);
             /// assert_eq!(one, "one");
             /// ```
-            #[cfg_attr(not(debug_assertions), inline(always))]
             pub fn pin(&self) -> $pinned<'_, K, V, S> {
                 $pinned { store: self.store(), pin: self.store().engine().pin() }
             }
@@ -65,21 +64,21 @@ macro_rules! shared_api {
             /// becomes recent, its lifetime starts anew, and another entry may be evicted.
             #[inline]
             pub fn insert(&self, key: K, value: V) -> bool {
-                self.insert_if(key, value, true)
+                self.store().insert((key, value), true, Default::default())
             }
 
             /// Inserts only if `key` is absent, and returns whether it was. Of racing callers
             /// exactly one wins.
             #[inline]
             pub fn insert_new(&self, key: K, value: V) -> bool {
-                self.insert_if(key, value, false)
+                self.store().insert((key, value), false, Default::default())
             }
 
             /// Sets the value only if `key` is present, and returns whether it was. In a cache this
             /// is not a use: the entry stays recent or stale, and keeps its deadline.
             #[doc(alias = "update_element")]
             pub fn replace(&self, key: K, value: V) -> bool {
-                self.store().replace(key, value)
+                self.store().replace((key, value))
             }
 
             /// Inserts, changes or removes `key` in one atomic step, as `f` decides from its value.
@@ -191,7 +190,7 @@ macro_rules! shared_api {
             where
                 K: Lookup<Q>,
             {
-                self.remove_if(key, |_| true)
+                self.store().remove_judged(key, |_| Some(Some(()))).is_some()
             }
 
             /// Removes `key`, and returns a copy of its value: readers may still hold the original.
@@ -281,25 +280,6 @@ macro_rules! shared_api {
                 $crate::walk::step(self.store(), Some(key))
             }
 
-            /// Copies of the keys and values, in the order and with the promises of
-            /// [`first`](Self::first).
-            #[doc(alias("foldl", "tab2list"))]
-            pub fn iter(&self) -> $crate::Iter<'_, K, V, S>
-            where
-                K: Clone,
-                V: Clone,
-            {
-                $crate::Iter::new($crate::walk::Source::$name(self))
-            }
-
-            /// Copies of the keys, as from [`iter`](Self::iter).
-            pub fn keys(&self) -> $crate::Keys<'_, K, V, S>
-            where
-                K: Clone,
-            {
-                $crate::Keys::new($crate::walk::Source::$name(self))
-            }
-
             /// The first page of a walk: up to `limit` results of `f`, and where to go on if entries
             /// are left.
             ///
@@ -343,7 +323,7 @@ macro_rules! shared_api {
             /// flight. A cache counts expired entries until they are purged.
             #[doc(alias("info", "size"))]
             pub fn len(&self) -> usize {
-                self.store().engine().enter().view().count_now()
+                self.store().engine().inspect(|len, _| len)
             }
 
             /// Whether [`len`](Self::len) is zero.
@@ -354,7 +334,7 @@ macro_rules! shared_api {
             /// Removes every entry in one atomic step.
             #[doc(alias = "delete_all_objects")]
             pub fn clear(&self) {
-                self.store().clear();
+                Store::clear(self.store());
             }
 
             /// Drops the removed keys and values that no reader can still see, whichever thread
@@ -386,7 +366,7 @@ macro_rules! shared_api {
             where
                 K: Lookup<Q>,
             {
-                Store::get_pinned(self.store, self.pin.view(), key)
+                Store::get_pinned(self.store, &self.pin, key)
             }
 
             /// Whether `key` is present. This is not a use.
@@ -395,7 +375,7 @@ macro_rules! shared_api {
             where
                 K: Lookup<Q>,
             {
-                self.store.peek(self.pin.view(), self.store.engine().hash(key), key).is_some()
+                self.store.peek(&self.pin.enter(), self.store.engine().hash(key), key).is_some()
             }
         }
 
@@ -408,8 +388,8 @@ macro_rules! shared_api {
         impl<K: Hash + Eq + fmt::Debug, V: fmt::Debug, S: BuildHasher> fmt::Debug for $name<K, V, S> {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
                 let mut map = f.debug_map();
-                self.store().for_each(|entry, value| {
-                    map.entry(entry.key(), value);
+                self.store().for_each(|_, key, value| {
+                    map.entry(key, value);
                 });
                 map.finish()
             }
@@ -426,15 +406,6 @@ macro_rules! shared_api {
         impl<K: Hash + Eq, V, S: BuildHasher> Extend<(K, V)> for $name<K, V, S> {
             fn extend<I: IntoIterator<Item = (K, V)>>(&mut self, pairs: I) {
                 (&*self).extend(pairs);
-            }
-        }
-
-        impl<'a, K: Hash + Eq + Clone, V: Clone, S: BuildHasher> IntoIterator for &'a $name<K, V, S> {
-            type Item = (K, V);
-            type IntoIter = $crate::Iter<'a, K, V, S>;
-
-            fn into_iter(self) -> Self::IntoIter {
-                self.iter()
             }
         }
 

@@ -1,7 +1,8 @@
-//! The engine: a lock-free hash table with generations, and all of gentab's `unsafe`.
+//! The engine: a lock-free hash table, and all of gentab's `unsafe`.
 //!
 //! This file needs only crossbeam-epoch and crossbeam-utils, and what it exports is safe to call
-//! in any order.
+//! in any order. It says what *may* happen. When to resize, what to evict and when to free is for
+//! its callers to decide. Only [`Engine`] is generic, so the rest is compiled once for all types.
 //!
 //! # Strategy
 //!
@@ -9,12 +10,24 @@
 //! Engine -> Era -> Directory -> Segment -> slot -> entry (key, value, notes)
 //! ```
 //!
-//! An *era* is the contents between two calls of `clear`, which swaps in a new one. The top bits of
-//! a hash pick a cell of the era's *directory*, and the cell names a *segment* of one or two hundred
-//! entries. The next twelve bits are the *tag*. It picks a home line of eight one-word slots, and a
-//! probe runs from there to the first line that is not full. Homes ascend with tags, so the table
-//! is in hash order, and a walk needs no state but a hash. Keys and values stay in place while
+//! The top bits of a hash pick a cell of the directory, and the cell names a segment of one or two
+//! hundred entries. The next twelve bits are the tag. It picks a home line of eight one-word slots,
+//! and a probe runs from there to the first line that is not full. Homes ascend with tags, so the
+//! table is in hash order, and a walk needs no state but a hash. Keys and values stay in place while
 //! anyone can see them.
+//!
+//! # Glossary
+//!
+//! | term | meaning |
+//! |---|---|
+//! | era | the contents between two calls of `clear` |
+//! | mark, notes | six bits in a slot, and atomic words after an entry, both for the caller's use |
+//! | place | the memory of one entry |
+//! | seat | a thread's small number |
+//! | notice | the word in which a thread announces a call |
+//! | roster | the seats whose notices a table looks at |
+//! | stash | a list of retired things, which one call at a time leases |
+//! | scan | a look at all announcements, after which some of a stash is *ripe*: nobody can see it |
 //!
 //! # Protocol
 //!
@@ -38,41 +51,27 @@
 //! **Resize.** A directory of twice or half the size is published with all its cells vacant, and a
 //! link to the old one. A vacant cell means "look in the old directory". To fill it, a thread seals
 //! the old cells (`FROZEN`, so that no rebuild replaces them), freezes their segments, and installs
-//! the halves, or the union, with a CAS each. Inserts and removals fill a cell in passing.
+//! the halves, or the union, with a CAS each.
 //!
 //! **Blur.** A split hashes the keys again, for one more bit of tag. If that keeps failing, because
 //! `Hash` panics or comes back to the same segment, the split goes ahead without it. The cell then
-//! says how many low bits of the segment's tags are zeroed, until a later split restores them.
-//! After eleven such splits in a row the keys must be hashed, and one that panics is misplaced.
+//! says how many low bits of the segment's tags are zeroed, until a split that does hash restores
+//! them. After eleven such splits in a row the keys must be hashed, and one that panics is misplaced.
 //!
-//! **Count.** A new key is linked first and paid for afterwards: with a free unit of capacity, or
-//! by unlinking a victim, whose unit it inherits. So a full cache never writes its counter.
+//! **Reclamation.** The thread whose CAS unlinks something retires it to a stash that the table
+//! owns, so destructors run in this table's calls alone, and `drop` finds all garbage.
 //!
-//! **Generations.** A slot is recent if its mark equals the generation modulo 64, else stale. No
-//! stale entry lies below the *hand*, and in a full cache the hand rests on one. Whoever promotes
-//! or unlinks an entry there moves the hand on, and flips the generation if it runs off the end.
-//! The hand crosses the table once a generation. A race can leave a stale entry behind it, or the
-//! flip to the next eviction; neither touches safety or the count.
-//!
-//! **Eviction.** Each thread claims a segment, from the top down, and *sweeps* it for stale slots,
-//! one for each of its inserts. It then marks the segment as spent, and rebuilds it while it is
-//! emptiest. When no segment is left to claim, victims come from under the hand.
-//!
-//! **Reclamation.** The thread whose CAS unlinks something *retires* it to a stash that the table
-//! owns, so destructors run in this table's calls alone, and `drop` finds all garbage. Every few
-//! writes a stash *scans* for whoever might still see its garbage, and each write frees a little of
-//! what is then *ripe*. There are three ways to see something:
-//!
-//! | who | announces | holds back |
+//! | who | announces | and holds back |
 //! |---|---|---|
-//! | a call | a [`Notice`] with the table's name | keys, places and segments, until it ends |
-//! | a call that reads a value | a hazard pointer in that notice | that one value |
+//! | any call | the table, in its notice | keys, places and segments retired meanwhile |
+//! | the same, to see a value | a hazard pointer, and then that the entry is still linked | that value |
+//! | a read, while it searches | the table, as `BROAD`, which spares it the hazard pointer's fence | values too |
+//! | a read that has found its entry | that entry, in place of the table | that entry alone |
 //! | a [`Pin`] | an epoch pin, and a count in the table | everything, until the count is zero or crossbeam-epoch reports a grace period |
 //!
 //! Each announces, fences and then looks; a scan comes after the unlinking, fences and then reads
-//! the announcements. So one of the two sees the other. A scan reads only the notices of the threads
-//! on the table's [`Roster`]. No CAS suffers from ABA: what it expects was loaded during the call or
-//! the pin, and cannot be reused until that ends.
+//! the announcements. So one of the two sees the other. No CAS suffers from ABA: what it expects
+//! was loaded during the call, and cannot be reused until that ends.
 //!
 //! **Orderings.** Slots, cells and the pointers above them are written with `Release` and read
 //! with `Acquire` before anything is reached through them. Other pairs are named where they stand.
@@ -92,10 +91,9 @@ use std::cell::Cell;
 use std::collections::VecDeque;
 use std::hash::{BuildHasher, Hash, RandomState};
 use std::marker::PhantomData;
-use std::ops::Deref;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
-use std::sync::Arc;
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::Ordering::{self, AcqRel, Acquire, Relaxed, Release, SeqCst};
+use std::sync::{Arc, atomic};
 use std::{iter, mem, ptr, slice};
 
 use crossbeam_utils::CachePadded;
@@ -103,33 +101,23 @@ use crossbeam_utils::CachePadded;
 pub use shim as sync;
 use sync::{AtomicBool, AtomicI64, AtomicPtr, AtomicU64, AtomicUsize, Guard, UnsafeCell, fence};
 
-const TINY: bool = cfg!(gentab_tiny);
+/// Whether this is a build with tiny sizes.
+pub const TINY: bool = cfg!(gentab_tiny);
 /// Slots in a line.
-const LINE: usize = if TINY { 2 } else { 8 };
-/// The directory doubles above this many entries a segment, and halves below a quarter of it.
-const SEGMENT: usize = if TINY { 2 } else { 192 };
+pub const LINE: usize = if TINY { 2 } else { 8 };
+/// The most entries that a directory is meant to have for each cell.
+pub const SEGMENT: usize = if TINY { 2 } else { 192 };
+/// Bits in a tag.
+pub const TAG_BITS: u32 = 12;
+/// Seats that differ by a multiple of this share a chain of notices, and a bit in each roster.
+pub const GROUPS: usize = if TINY { 32 } else { 256 };
+/// Odd, and the step that spreads successive points most evenly over the hashes.
+pub const GOLDEN: u64 = 0x9E37_79B9_7F4A_7C15;
 /// Lines beyond its home that an insert may always go before it rebuilds.
 const REACH: usize = if TINY { 0 } else { 2 };
-/// Writes between two scans of a stash, in a small table and in a large one.
-const BATCH: [usize; 2] = if TINY { [1, 1] } else { [14, 128] };
-/// The most entries that a write frees from one stash, beyond those that it retired itself.
-const SHARE: usize = if TINY { 4 } else { 128 };
-/// A stash that rests while another serves this many calls has its garbage adopted.
-const IDLE_CALLS: u64 = if TINY { 32 } else { 128 };
-/// A roster is pruned once it has more absent threads than the first number, and scans have wasted
-/// as many looks on them as the second.
-const ABSENCES: [usize; 2] = if TINY { [0, 64] } else { [8, 2048] };
-const SHELF: usize = if TINY { 4 } else { 16 };
+const STRIPES: usize = if TINY { 4 } else { 16 };
 /// Calls that may try to split a segment by hashing its keys, before the next one blurs it.
 const HASHERS: usize = if TINY { 1 } else { 8 };
-/// A dense segment with more entries than this keeps its directory from halving.
-const CROWD: usize = 48;
-const TAG_BITS: u32 = 12;
-const MAX_DEPTH: u32 = 28;
-/// The hand keeps its generation as a stamp.
-const HAND_GENERATION: u64 = 63;
-/// Odd, and the step that spreads successive points most evenly over the hashes.
-const GOLDEN: u64 = 0x9E37_79B9_7F4A_7C15;
 
 /// What the engine takes from its platform, and what all tables of a process share.
 #[cfg(not(gentab_shim))]
@@ -148,7 +136,6 @@ pub mod sync {
     pub(super) struct UnsafeCell<T>(std::cell::UnsafeCell<T>);
 
     impl<T> UnsafeCell<T> {
-        #[inline]
         pub(super) fn with_mut<R>(&self, f: impl FnOnce(*mut T) -> R) -> R {
             f(self.0.get())
         }
@@ -178,19 +165,13 @@ pub mod sync {
         SEAT.get()
     }
 
-    /// A small number for striping, and a notice. No other thread has them, but for one that is
-    /// exiting, and goes on using what it gave up. Sharing them is slow, but sound.
-    #[inline]
-    pub fn seat() -> (usize, &'static Notice) {
-        own_seat().unwrap_or_else(take_seat)
-    }
-
+    /// An exiting thread goes on using the seat that it gave up. Sharing one is slow, but sound.
     #[cold]
-    fn take_seat() -> (usize, &'static Notice) {
+    pub(super) fn take_seat() -> (usize, &'static Notice) {
         struct Leave;
         impl Drop for Leave {
             fn drop(&mut self) {
-                seat().1.taken.store(false, Relaxed);
+                own_seat().inspect(|(_, notice)| notice.taken.store(false, Relaxed));
             }
         }
         thread_local!(static LEAVE: Leave = const { Leave });
@@ -203,46 +184,41 @@ pub mod sync {
     }
 
     /// A nonzero number that no other thread has, even while this one exits.
-    #[inline]
     pub fn thread_token() -> usize {
         SEAT.with(|seat| std::ptr::from_ref(seat).addr())
     }
 }
 
 // ---------------------------------------------------------------------------------------------
-// The table, its calls and its pins
+// The table, and all that knows its types
 
 /// How an [`Engine`] is set up.
-#[derive(Clone, Copy, Default)]
 pub struct Config {
     /// Entries to make room for at once.
     pub expected: usize,
-    /// Atomic words kept with each narrow entry, and with each wide one, for the caller's use.
-    pub notes: [usize; 2],
-    /// Whether an entry's first note is its weight, for [`Engine::limit_dead_weight`].
+    /// How many notes an entry of each class has.
+    pub notes: [usize; 3],
+    /// Whether an entry's first note is its weight, which stashes add up.
     pub weighed: bool,
 }
 
+/// Decides when the garbage of a table is freed.
+pub trait Pacer: Send + Sync {
+    /// Whether reads must never hold back more than the one value that they see.
+    fn is_strict(&self) -> bool;
+
+    /// Ends a call that has leased a stash. `retired` counts its entries, if it has written at all.
+    fn end_call(&self, lease: Lease<'_>, retired: Option<usize>);
+
+    /// Frees what is ripe in all stashes. If `thorough`, it gives pooled memory back too.
+    fn reclaim(&self, table: &Raw, thorough: bool);
+}
+
 /// A lock-free table from `K` to `V`. `X` is the caller's own state, renewed by `clear`.
-pub struct Engine<K, V, S, X = ()> {
-    era: AtomicPtr<Era<X>>,
+pub struct Engine<K, V, S, X> {
+    raw: Raw,
     hasher: S,
     seed: u64,
-    /// Nonzero, and unique in the process.
-    id: u64,
-    capacity: AtomicUsize,
-    pools: [Pool; 2],
-    roster: Roster,
-    /// How many pins are under way, striped by seat.
-    pins: Lazy<[CachePadded<AtomicUsize>; SHELF]>,
-    locals: Shelf<CachePadded<Local>>,
-    /// No stash has a higher number, since no more have ever been in use at once.
-    last_local: AtomicUsize,
-    /// Whether some stash is [overdue](Local::overdue).
-    overdue: AtomicBool,
-    prompt: bool,
-    /// What the retired values may weigh, if entries are weighed.
-    dead_weight: Option<AtomicU64>,
     /// Invariant, since entries go in through `&self`.
     contents: PhantomData<*mut (K, V, X)>,
 }
@@ -252,122 +228,116 @@ unsafe impl<K: Send, V: Send, S: Send, X: Send> Send for Engine<K, V, S, X> {}
 // SAFETY: through `&self` any thread may read the contents (`Sync`) and drop them (`Send`).
 unsafe impl<K: Send + Sync, V: Send + Sync, S: Sync, X: Send + Sync> Sync for Engine<K, V, S, X> {}
 
-impl<K, V, S, X: Default> Engine<K, V, S, X> {
-    /// An empty table whose capacity is `usize::MAX`.
-    pub fn new(hasher: S, config: Config) -> Self {
-        static TABLES: std::sync::atomic::AtomicU64 = std::sync::atomic::AtomicU64::new(1);
-        assert!(!config.weighed || !config.notes.contains(&0), "a weight needs a note");
-        let roster = Roster::default();
-        #[cfg(gentab_shim)]
-        sync::regulars::<Notice>().for_each(|seat| roster.join(seat));
-        Self {
-            pools: config.notes.map(|notes| Pool::new(Layout::new::<(K, V)>(), notes)),
-            era: AtomicPtr::new(Era::<X>::create(config.expected, 0)),
-            hasher,
-            seed: if cfg!(gentab_shim) { 0 } else { RandomState::new().hash_one(0) },
-            id: TABLES.fetch_add(1, Relaxed),
-            capacity: AtomicUsize::new(usize::MAX),
-            roster,
-            pins: Lazy::default(),
-            locals: Shelf::default(),
-            last_local: AtomicUsize::new(SPREAD - 1),
-            overdue: AtomicBool::new(false),
-            prompt: false,
-            dead_weight: config.weighed.then(|| AtomicU64::new(u64::MAX)),
-            contents: PhantomData,
-        }
+/// An [`Engine`] with its types erased. It is neither `Send` nor `Sync`.
+pub struct Raw {
+    era: AtomicPtr<Era>,
+    /// Nonzero, and unique in the process.
+    id: u64,
+    /// What a read puts in its notice.
+    reading: u64,
+    roster: Roster,
+    pools: [Pool; 3],
+    /// How many pins are under way, striped by seat.
+    pins: Lazy<[CachePadded<AtomicUsize>; STRIPES]>,
+    stashes: Striped<CachePadded<(AtomicBool, UnsafeCell<Stash>)>>,
+    pacer: Box<dyn Pacer>,
+    weighed: bool,
+    /// Each takes a pair, or an `EraWith<X>`. `None` where there is no destructor.
+    drop_key: Option<unsafe fn(*mut u8)>,
+    drop_value: Option<unsafe fn(*mut u8)>,
+    drop_era: unsafe fn(*mut Era),
+}
+
+/// The user's `Hash` and `Eq`. The pointers must be to pairs of the table, whose keys are alive.
+trait Keys {
+    unsafe fn hash_at(&self, pair: *const u8) -> u64;
+    unsafe fn same(&self, pair: *const u8, other: *const u8) -> bool;
+}
+
+impl<K: Hash + Eq, V, S: BuildHasher, X> Keys for Engine<K, V, S, X> {
+    unsafe fn hash_at(&self, pair: *const u8) -> u64 {
+        // SAFETY: by the trait's contract.
+        self.hash(unsafe { &(*pair.cast::<(K, V)>()).0 })
     }
 
-    /// Moves every key and value out, in no particular order.
-    pub fn into_pairs(self) -> Vec<(K, V)> {
-        let era = self.era.swap(Era::<X>::create(0, 0), Relaxed);
-        let mut places = Vec::new();
-        // SAFETY: we own the engine, so nobody else can reach the era that we just unlinked.
-        unsafe {
-            let mut segments = Vec::new();
-            Era::dismantle(era, &mut segments);
-            for cell in segments {
-                Segment::dismantle(cell, |place| places.push(place));
-            }
-        }
-        let take = |place: Word| {
-            // SAFETY: `dismantle` lists each entry of the era once, and passes it to us.
-            unsafe {
-                let pair = place.pointer().cast::<(K, V)>().read();
-                self.pool(place).give_back(place);
-                pair
-            }
-        };
-        places.into_iter().map(take).collect()
+    unsafe fn same(&self, pair: *const u8, other: *const u8) -> bool {
+        // SAFETY: by the trait's contract.
+        unsafe { (*pair.cast::<(K, V)>()).0 == (*other.cast::<(K, V)>()).0 }
     }
 }
 
 impl<K, V, S, X> Engine<K, V, S, X> {
-    /// Begins a call. Until it is dropped, every key that it meets stays readable, and so does a
-    /// value that it [holds](Entry::hold).
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn enter(&self) -> Call<'_, K, V, S, X> {
-        self.call(Some(self.post_quickly().unwrap_or_else(|| self.post())))
+    /// An empty table.
+    pub fn new(hasher: S, state: X, config: Config, pacer: Box<dyn Pacer>) -> Self {
+        // SAFETY: `Raw` calls it once for a pair, when nobody can see the key.
+        let drop_key =
+            |pair: *mut u8| unsafe { (&raw mut (*pair.cast::<(K, V)>()).0).drop_in_place() };
+        // SAFETY: likewise, and it touches the value alone, since others may be reading the key.
+        let drop_value =
+            |pair: *mut u8| unsafe { (&raw mut (*pair.cast::<(K, V)>()).1).drop_in_place() };
+        let raw = Raw {
+            era: AtomicPtr::new(Era::create(config.expected, state)),
+            id: 0,
+            reading: 0,
+            roster: Roster::default(),
+            pools: Pool::for_classes(Layout::new::<(K, V)>(), &config),
+            pins: Lazy::default(),
+            stashes: Striped::default(),
+            pacer,
+            weighed: config.weighed,
+            drop_key: mem::needs_drop::<K>().then_some(drop_key),
+            drop_value: mem::needs_drop::<V>().then_some(drop_value),
+            // SAFETY: `Raw` calls it once for each era, and `Era::create` made that as such a box.
+            drop_era: |era| drop(unsafe { Box::from_raw(era.cast::<EraWith<X>>()) }),
+        };
+        let mut engine = Self { raw, hasher, seed: 0, contents: PhantomData };
+        engine.seed = engine.raw.register();
+        engine
     }
 
-    /// [`enter`](Self::enter) as straight-line code, unless the call is nested or its thread is new.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn enter_quickly(&self) -> Option<Call<'_, K, V, S, X>> {
-        Some(self.call(Some(self.post_quickly()?)))
+    /// Puts another pacer in charge.
+    pub fn set_pacer(&mut self, pacer: Box<dyn Pacer>) {
+        self.raw.pacer = pacer;
+        self.raw.choose_reading();
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn call(&self, notice: Option<&'static Notice>) -> Call<'_, K, V, S, X> {
-        Call { engine: self, notice, local: Cell::new(None) }
+    /// See [`Pacer::reclaim`].
+    pub fn reclaim(&self, thorough: bool) {
+        self.raw.pacer.reclaim(&self.raw, thorough);
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn post_quickly(&self) -> Option<&'static Notice> {
-        let (seat, notice): (_, &Notice) = sync::own_seat()?;
-        if !notice.post(self.id) {
-            return None;
+    /// Moves every key and value out, in no particular order. `state` takes the place of the old.
+    pub fn into_pairs(self, state: X) -> Vec<(K, V)> {
+        let (mut segments, mut pairs) = (Vec::new(), Vec::new());
+        // SAFETY: we own the engine, so nobody else can reach the era that we unlink, and
+        // `dismantle` passes each of its entries to us once.
+        unsafe {
+            self.raw.dismantle(self.raw.era.swap(Era::create(0, state), Relaxed), &mut segments);
+            for cell in segments {
+                Segment::dismantle(cell, &mut |place| {
+                    pairs.push(place.pointer().cast::<(K, V)>().read());
+                    self.raw.pool(place).give_back(place);
+                });
+            }
         }
-        if !self.roster.lists(seat) {
-            notice.take_down();
-            return None;
-        }
-        fence_after_update();
-        Some(notice)
+        pairs
     }
 
-    #[cold]
-    fn post(&self) -> &'static Notice {
-        let (seat, mut notice): (_, &Notice) = sync::seat();
-        while !notice.post(self.id) {
-            notice = notice.next();
-        }
-        self.roster.join(seat);
-        fence_after_update();
-        notice
+    /// What `f` makes of the present count and state.
+    pub fn inspect<R>(&self, f: impl FnOnce(usize, &X) -> R) -> R {
+        let _posted = self.raw.post(self.raw.name());
+        // SAFETY: an era is freed only once it is ripe, and is an `EraWith<X>`.
+        let era = unsafe { &*self.raw.era.load(Acquire).cast::<EraWith<X>>() };
+        f(era.0.len.load(SeqCst).max(0) as usize, &era.1)
     }
 
     /// Keeps all that the table now holds, or will hold, in memory until the pin is dropped.
-    #[inline]
     pub fn pin(&self) -> Pin<'_, K, V, S, X> {
-        let guard = sync::pin();
-        let count = &*self.pins.get_or_init(Default::default)[seat() % SHELF];
-        count.fetch_add(1, SeqCst);
-        fence_after_update();
-        Pin { count, _guard: guard, call: self.call(None) }
-    }
-
-    /// Makes each call drop the values that it retires before it ends, if nobody can see them.
-    pub fn drop_promptly(&mut self) {
-        self.prompt = true;
-    }
-
-    /// Makes a call do the same once the retired values might weigh more than `limit` together.
-    pub fn limit_dead_weight(&self, limit: u64) {
-        self.dead_weight.as_ref().inspect(|it| it.store(limit, Relaxed));
+        Pin { _count: self.raw.count_pin(), engine: self }
     }
 
     /// The hash that places `key`, and orders it in walks.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub fn hash<Q: Hash + ?Sized>(&self, key: &Q) -> u64
     where
         S: BuildHasher,
@@ -376,331 +346,677 @@ impl<K, V, S, X> Engine<K, V, S, X> {
         (self.hasher.hash_one(key) ^ self.seed).wrapping_mul(GOLDEN)
     }
 
-    /// The count at which [`View::admit`] starts to evict.
+    /// The pair at `word`, if `call` is one of ours.
     #[inline]
-    pub fn capacity(&self) -> usize {
-        self.capacity.load(SeqCst)
+    fn pair_at(&self, call: &Call<'_>, word: Word) -> *mut (K, V) {
+        assert!(ptr::eq(call.raw, &self.raw), "a call of another table");
+        word.pointer().cast()
     }
 
-    /// Sets the capacity. The caller then calls [`View::shed`] until it returns `None`.
-    pub fn set_capacity(&self, capacity: usize) {
-        self.capacity.store(capacity, SeqCst);
-        // Pairs with the CAS in `admit`: `shed` sees that insert, or the insert sees this capacity.
-        self.enter().view().era.len.fetch_add(0, SeqCst);
-    }
-
+    /// The caller's state for the contents that `call` works on.
     #[inline]
-    fn pool(&self, place: Word) -> &Pool {
-        &self.pools[place.is_wide() as usize]
+    pub fn state<'g>(&'g self, call: &'g Call<'_>) -> &'g X {
+        assert!(ptr::eq(call.raw, &self.raw), "a call of another table");
+        // SAFETY: the call keeps its era, and our eras are of this type.
+        unsafe { &(*call.era.cast::<EraWith<X>>()).1 }
     }
-}
 
-/// One call on an [`Engine`]. If it has written, dropping it drops retired keys and values.
-pub struct Call<'t, K, V, S, X> {
-    engine: &'t Engine<K, V, S, X>,
-    /// `None` in a [`Pin`].
-    notice: Option<&'static Notice>,
-    /// The stash, taken when first needed. Not a reference, which would make `'t` invariant.
-    local: Cell<Option<ptr::NonNull<Local>>>,
-}
-
-impl<K, V, S, X> Drop for Call<'_, K, V, S, X> {
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn drop(&mut self) {
-        if let Some(notice) = self.notice {
-            if mem::needs_drop::<V>() {
-                notice.release();
-            }
-            notice.take_down();
-        }
-        if let Some(local) = self.local() {
-            self.engine.tidy(Holding(local));
-        }
-    }
-}
-
-/// A call that may last, and may read any number of values. A program can hold any number of these,
-/// or forget them, so they are left to crossbeam-epoch, and no scan has to look at each.
-pub struct Pin<'t, K, V, S, X> {
-    count: &'t AtomicUsize,
-    // Before the call, which is to scan when we are no longer pinned.
-    _guard: Guard,
-    call: Call<'t, K, V, S, X>,
-}
-
-impl<K, V, S, X> Pin<'_, K, V, S, X> {
-    /// As [`Call::view`].
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn view(&self) -> View<'_, K, V, S, X> {
-        self.call.view()
-    }
-}
-
-impl<K, V, S, X> Drop for Pin<'_, K, V, S, X> {
+    /// Makes an entry of this `class` that is not yet in the table. Its notes are zero.
     #[inline]
-    fn drop(&mut self) {
-        // Release pairs with `scan_pins`.
-        self.count.fetch_sub(1, Release);
+    pub fn prepare<'g>(&self, call: &'g Call<'g>, pair: (K, V), class: usize) -> Fresh<'g> {
+        let place = call.take_place(class);
+        // SAFETY: the place is ours alone, and our pool laid it out for a pair and its notes.
+        unsafe { self.pair_at(call, place).write(pair) };
+        Fresh { call, place, held: false }
     }
-}
 
-impl<K, V, S, X> Call<'_, K, V, S, X> {
-    /// The present contents. Take a view for each operation: it does not follow a `clear`.
+    /// The key and the value of an entry that is not yet in the table.
+    pub fn pair<'a>(&'a self, fresh: &'a Fresh<'_>) -> &'a (K, V) {
+        // SAFETY: `prepare` wrote the pair, and `fresh` owns it.
+        unsafe { &*self.pair_at(fresh.call, fresh.place) }
+    }
+
+    /// Takes the key and the value back.
+    pub fn unprepare(&self, fresh: Fresh<'_>) -> (K, V) {
+        let pair = self.pair_at(fresh.call, fresh.place);
+        // SAFETY: `fresh` owns the pair and its place, and `ManuallyDrop` makes this its last use.
+        unsafe { (pair.read(), mem::ManuallyDrop::new(fresh).vacate()).0 }
+    }
+
+    /// The key of an entry.
+    #[inline]
+    pub fn key<'g>(&'g self, entry: &Entry<'g>) -> &'g K {
+        // SAFETY: the entry was reachable after the call began, so its key is not dropped before
+        // `'g` ends, and nothing writes to that. `Acquire` on the slot made it visible.
+        unsafe { &(*self.pair_at(entry.call, entry.word)).0 }
+    }
+
+    /// The value of an entry, unless the entry is gone and its value may be too. That cannot be if
+    /// it was unlinked through this very handle, or [held while fresh](Fresh::hold).
+    ///
+    /// # Panics
+    /// If the call holds another value by a hazard pointer.
+    #[inline]
+    pub fn hold<'g>(&'g self, entry: &Entry<'g>) -> Option<Held<'g, V>> {
+        let pair = self.pair_at(entry.call, entry.word);
+        let hazard = match entry.call.hazard.filter(|_| mem::needs_drop::<V>() && !entry.held) {
+            Some(notice) => Some(entry.protect(notice)?),
+            None => None,
+        };
+        // SAFETY: the place is allocated, as for `key`.
+        Some(Held {
+            value: unsafe { &raw const (*pair).1 },
+            word: entry.word,
+            _hazard: hazard,
+            call: PhantomData,
+        })
+    }
+
+    /// The key and the value of an entry that `call`, a call under a [`Pin`], has found.
+    pub fn pinned<'p>(&'p self, call: &Call<'p>, entry: &Entry<'_>) -> (&'p K, &'p V) {
+        assert!(ptr::eq(call, entry.call) && call.posted.is_none() && call.hazard.is_none());
+        // SAFETY: such a call borrows for `'p` what protects its keys and values.
+        let pair = unsafe { &*self.pair_at(call, entry.word) };
+        (&pair.0, &pair.1)
+    }
+
+    /// A search as straight-line code, for the nine cases in ten that the first candidate of the home
+    /// line settles. `None` means "search in full", also if that candidate is not `wanted`.
+    ///
+    /// # Safety
+    /// A notice or a pin of this table is up, and lasts for `'g`.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn view(&self) -> View<'_, K, V, S, X> {
-        // SAFETY: an era is freed only once it is ripe, and the view borrows our call.
-        View { call: self, era: unsafe { &*self.engine.era.load(Acquire) } }
-    }
-
-    /// Empties the table in one step. A call that is still working on the old contents overlaps this
-    /// one: it counts as having come first or, if it finds its key gone, just after.
-    pub fn clear(&self)
-    where
-        K: Hash + Eq,
-        S: BuildHasher,
-        X: Default,
-    {
-        let era = self.engine.era.swap(Era::create(0, self.view().generation()), AcqRel);
-        self.retire(Block::Era(era.cast()));
-        self.with_stash(|stash| stash.cleared_before = stash.scans + 1);
-        if mem::needs_drop::<V>() {
-            // SAFETY: as in `view`.
-            let old = View { call: self, era: unsafe { &*era } };
-            // One by one, so that the values need not wait for other calls. What a race or a panic
-            // in `Hash` leaves behind goes with the era.
-            let unlink = |from| old.scan(from, usize::MAX, |mut entry| _ = entry.unlink(|_| true));
-            quietly(
-                || iter::successors(Some(0), |&from| unlink(from)).for_each(drop),
-                &mut dispose,
-            );
-        }
-    }
-
-    /// Makes an entry that is not yet in the table. Its notes are zero.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn prepare(&self, key: K, value: V, wide: bool) -> Fresh<'_, K, V, S, X> {
-        let pool = &self.engine.pools[wide as usize];
-        let place = self.with_stash(|stash| {
-            stash.wrote = true;
-            let free = &mut stash.free[wide as usize];
-            let place = free.pop().unwrap_or_else(|| pool.refill(free, wide));
-            if let Some(next) = free.last() {
-                prefetch(next.pointer(), true);
-            }
-            place
-        });
-        let pair = place.pointer();
-        // SAFETY: the place is ours alone, and the pool laid it out for a pair and its notes.
+    unsafe fn glimpse<'g>(
+        &self,
+        hash: u64,
+        wanted: impl FnOnce(&K, &X, Glimpse<'_>) -> bool,
+    ) -> Option<Option<(&'g AtomicU64, Word, *const (K, V))>> {
+        // SAFETY: all that we reach was reachable after the announcement, and a home is a line.
         unsafe {
-            pair.cast::<(K, V)>().write((key, value));
-            for note in 0..pool.notes {
-                pair.add(pool.notes_at).cast::<AtomicU64>().add(note).write(AtomicU64::new(0));
-            }
+            let era = &*self.raw.era.load(Acquire).cast::<EraWith<X>>();
+            let (cell, tag) = (*era.0.directory.load(Acquire)).cell(hash);
+            let segment = Segment::at(cell.near()?, cell);
+            let line = segment.line(segment.home(tag));
+            let Some(index) = Glance::at(line).tagged(tag).next() else {
+                // In a blurred segment we have looked for the wrong tag.
+                let absent = !is_full(line) && cell.mark() == 0;
+                acquire_absences();
+                return absent.then_some(None);
+            };
+            let (slot, word) = (&line[index], Word(line[index].load(Acquire)));
+            let pair = word.near()?.cast_const().cast::<(K, V)>();
+            let wanted = wanted(&(*pair).0, &era.1, Glimpse(&self.raw, word));
+            wanted.then_some(Some((slot, word, pair)))
         }
-        Fresh { call: self, place, pair: pair.cast(), held: false }
+    }
+
+    /// What `f` makes of the value that a [`glimpse`](Self::glimpse) finds. Hands `f` back if that
+    /// settles nothing, or the thread is new or in another call.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub fn read_quickly<R, F: FnOnce(&V) -> R>(
+        &self,
+        hash: u64,
+        wanted: impl FnOnce(&K, &X, Glimpse<'_>) -> bool,
+        f: F,
+    ) -> Result<Option<R>, F> {
+        let reading = self.raw.reading;
+        let Some(posted) = self.raw.post_quickly(reading) else { return Err(f) };
+        // SAFETY: our notice is up.
+        let Some(found) = (unsafe { self.glimpse(hash, wanted) }) else { return Err(f) };
+        let Some((slot, word, pair)) = found else { return Ok(None) };
+        let strict = mem::needs_drop::<V>() && reading & BROAD == 0;
+        let _hazard = strict.then(|| posted.0.protect(word, SeqCst));
+        // As in `Entry::protect`.
+        if strict && slot.load(SeqCst) != word.0 & !FROZEN {
+            return Err(f);
+        }
+        if mem::needs_drop::<V>() {
+            posted.0.narrow(word);
+        }
+        // SAFETY: the value has been protected without a gap, or has no destructor and lasts as its key.
+        Ok(Some(f(unsafe { &(*pair).1 })))
     }
 }
 
-/// An entry that only its maker can see.
-pub struct Fresh<'g, K, V, S, X> {
-    call: &'g Call<'g, K, V, S, X>,
-    place: Word,
-    pair: *mut (K, V),
-    held: bool,
+impl<K: Hash + Eq, V, S: BuildHasher, X> Engine<K, V, S, X> {
+    /// Begins a call on the present contents.
+    #[inline]
+    pub fn enter(&self) -> Call<'_> {
+        self.raw.enter(self, self.raw.name())
+    }
+
+    /// What `f` makes of the value that `find` finds. While `f` runs, nothing else is held back.
+    #[inline]
+    pub fn read<C, R>(
+        &self,
+        context: &C,
+        find: impl for<'g> FnOnce(&'g C, &'g Call<'g>) -> Option<Held<'g, V>>,
+        f: impl FnOnce(&V) -> R,
+    ) -> Option<R> {
+        let call = self.raw.enter(self, self.raw.reading);
+        let value = find(context, &call)?;
+        // Nothing that borrows the call is left but the value.
+        call.posted
+            .as_ref()
+            .filter(|_| mem::needs_drop::<V>())
+            .inspect(|it| it.0.narrow(value.word));
+        Some(f(&value))
+    }
+
+    /// Empties the table in one step, and returns a call on what it held. A call that is still working
+    /// on those contents overlaps this one, and so counts as having come first.
+    pub fn clear(&self, state: impl FnOnce(&X) -> X) -> Call<'_> {
+        let mut call = self.enter();
+        call.era = self.raw.era.swap(Era::create(0, state(self.state(&call))), AcqRel);
+        call.retire(Block::Era(call.era));
+        call
+    }
 }
 
-impl<K, V, S, X> Fresh<'_, K, V, S, X> {
-    /// The key and the value.
+/// What a quick read sees of an entry beside its key.
+#[derive(Clone, Copy)]
+pub struct Glimpse<'g>(&'g Raw, Word);
+
+impl<'g> Glimpse<'g> {
+    /// The six policy bits, as last seen.
     #[inline]
-    pub fn pair(&self) -> &(K, V) {
-        // SAFETY: `prepare` wrote the pair, and we own it.
-        unsafe { &*self.pair }
+    pub fn mark(self) -> u8 {
+        self.1.mark()
+    }
+
+    /// The class that it was prepared with.
+    #[inline]
+    pub fn class(self) -> usize {
+        self.1.class()
     }
 
     /// The caller's words.
     #[inline]
-    pub fn notes(&self) -> &[AtomicU64] {
-        // SAFETY: `prepare` wrote the notes, and we own them.
-        unsafe { self.call.engine.pool(self.place).notes(self.pair.cast()) }
-    }
-
-    /// Keeps the value [readable](Entry::value) once it is linked, for the rest of the call.
-    ///
-    /// # Panics
-    /// If the call holds another value.
-    #[inline]
-    pub fn hold(&mut self) {
-        if let Some(notice) = self.call.notice_for_values() {
-            // The CAS that links it publishes this to whoever unlinks it.
-            notice.protect(self.place, Relaxed);
-        }
-        self.held = true;
-    }
-
-    /// Gives the key and the value back.
-    pub fn into_pair(self) -> (K, V) {
-        // SAFETY: `ManuallyDrop` makes this the last use.
-        unsafe { mem::ManuallyDrop::new(self).take() }
-    }
-
-    /// # Safety
-    /// `self` must not be used or dropped afterwards.
-    unsafe fn take(&mut self) -> (K, V) {
-        self.call.notice_for_values().filter(|_| self.held).inspect(|notice| notice.release());
-        // SAFETY: we own the pair and its place, and the caller gives both up.
-        unsafe {
-            let pair = self.pair.read();
-            let pool = self.call.engine.pool(self.place);
-            self.call.with_stash(|stash| stash.recycle(pool, self.place));
-            pair
-        }
+    pub fn notes(self) -> &'g [AtomicU64] {
+        // SAFETY: a glimpse is of an entry of this table whose place lasts for `'g`.
+        unsafe { self.0.pool(self.1).notes(self.1.pointer()) }
     }
 }
 
-impl<K, V, S, X> Drop for Fresh<'_, K, V, S, X> {
-    fn drop(&mut self) {
-        // SAFETY: this is the last use.
-        drop(unsafe { self.take() });
+/// A value that is kept from being dropped.
+pub struct Held<'g, V> {
+    value: *const V,
+    word: Word,
+    _hazard: Option<Hazard>,
+    call: PhantomData<&'g V>,
+}
+
+impl<V> std::ops::Deref for Held<'_, V> {
+    type Target = V;
+
+    fn deref(&self) -> &V {
+        // SAFETY: a hazard pointer protects it, or the call protects all values, or it lies in a stash
+        // that the call has leased, or it has no destructor and lasts as its key does.
+        unsafe { &*self.value }
+    }
+}
+
+/// Keeps all of a table's contents alive. A program can hold any number of pins, or forget them, so
+/// they are left to crossbeam-epoch, and no scan has to look at each.
+pub struct Pin<'t, K, V, S, X> {
+    engine: &'t Engine<K, V, S, X>,
+    _count: Counted<'t>,
+}
+
+impl<K: Hash + Eq, V, S: BuildHasher, X> Pin<'_, K, V, S, X> {
+    /// Begins a call on the present contents. See [`Engine::pinned`].
+    pub fn enter(&self) -> Call<'_> {
+        Call::new(&self.engine.raw, self.engine, self.engine.raw.era.load(Acquire), None, None)
+    }
+
+    /// The value that a [`glimpse`](Engine::glimpse) finds.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub fn get_quickly(
+        &self,
+        hash: u64,
+        wanted: impl FnOnce(&K, &X, Glimpse<'_>) -> bool,
+    ) -> Option<Option<&V>> {
+        // SAFETY: the pin is up while it is borrowed, and holds back values too.
+        unsafe { Some(self.engine.glimpse(hash, wanted)?.map(|(_, _, pair)| &(*pair).1)) }
     }
 }
 
 // ---------------------------------------------------------------------------------------------
-// Looking up, linking and counting
+// Announcing calls
 
-struct Era<X> {
+/// In a notice: the call may see any value.
+const BROAD: u64 = 1;
+
+/// Where a thread announces its call. A call within another takes a later notice of the chain.
+#[derive(Default)]
+#[repr(align(128))]
+struct Notice {
+    /// Zero between calls, a table's [name](Raw::name), or the word of the one entry that is in use.
+    word: AtomicU64,
+    /// How many calls have ended, which tells one from the next.
+    ended: AtomicU64,
+    /// The place of the entry whose value the call is reading, or zero.
+    hazard: AtomicU64,
+    next: Lazy<Notice>,
+    // The rest are hints, which a model checker need not see.
+    /// Whether it belongs to a thread's seat.
+    taken: atomic::AtomicBool,
+    /// What `ended` was when a roster was last pruned.
+    pruned_at: atomic::AtomicU64,
+    /// For a few tables, their id above the number of the stash that the thread had to move to.
+    moved: [atomic::AtomicU64; 8],
+    /// The fills that the thread is in, one within another through a key's `Hash`.
+    fills: atomic::AtomicUsize,
+}
+
+impl Notice {
+    fn next(&self) -> &Self {
+        self.next.get_or_init(Self::default)
+    }
+
+    fn of_group(group: usize) -> impl Iterator<Item = &'static Self> {
+        iter::successors(Some(sync::notices(group)), |notice: &&Self| notice.next.get())
+    }
+
+    /// `None` if the notice is up already. SeqCst pairs with the fence in `dismiss`.
+    #[inline]
+    fn post(&'static self, word: u64) -> Option<Posted> {
+        self.word.compare_exchange(0, word, SeqCst, Relaxed).ok().map(|_| Posted(self))
+    }
+
+    /// Gives up all but one entry, which needs no fence. Release pairs with `scan`.
+    #[inline]
+    fn narrow(&self, entry: Word) {
+        self.word.store(entry.0, Release);
+    }
+
+    #[inline]
+    fn protect(&'static self, entry: Word, order: Ordering) -> Hazard {
+        let free = self.hazard.compare_exchange(0, entry.place().0, order, Relaxed).is_ok();
+        assert!(free, "a call holds one value at a time");
+        Hazard(self)
+    }
+}
+
+/// A notice that is up.
+struct Posted(&'static Notice);
+
+impl Drop for Posted {
+    #[inline]
+    fn drop(&mut self) {
+        // Release pairs with `scan` and `prune`, whichever of the two words shows them the end.
+        self.0.ended.store(self.0.ended.load(Relaxed).wrapping_add(1), Release);
+        self.0.word.store(0, Release);
+    }
+}
+
+/// A hazard pointer that is up.
+struct Hazard(&'static Notice);
+
+impl Drop for Hazard {
+    #[inline]
+    fn drop(&mut self) {
+        // Release pairs with `scan`.
+        self.0.hazard.store(0, Release);
+    }
+}
+
+/// An epoch pin, and its count in a table.
+struct Counted<'t>(&'t AtomicUsize, #[allow(dead_code)] Guard);
+
+impl Drop for Counted<'_> {
+    fn drop(&mut self) {
+        // Release pairs with `scan_pins`.
+        self.0.fetch_sub(1, Release);
+    }
+}
+
+#[inline]
+fn own_seat() -> (usize, &'static Notice) {
+    sync::own_seat().unwrap_or_else(sync::take_seat)
+}
+
+/// A small number for striping. No other thread has it, but for one that is exiting.
+#[inline]
+pub fn seat() -> usize {
+    own_seat().0
+}
+
+/// The fence between an announcement and the looks that it covers, which pairs with the one in
+/// `scan`. On x86 the `SeqCst` update before it is that fence already, as in crossbeam-epoch.
+#[inline]
+fn fence_after_update() {
+    if cfg!(all(any(target_arch = "x86", target_arch = "x86_64"), not(any(gentab_shim, miri)))) {
+        atomic::compiler_fence(SeqCst);
+    } else {
+        fence(SeqCst);
+    }
+}
+
+/// The seats worth a look, so that idle threads and those of other tables cost nothing.
+///
+/// A thread announces its work with `SeqCst`, and then joins. Whoever dismisses a seat marks it as
+/// leaving, fences, and then looks for work, so one of the two keeps a busy seat on the roster.
+#[derive(Default)]
+pub struct Roster {
+    /// A bit for each of 32 groups that is listed, below one for each that is leaving.
+    words: [AtomicU64; GROUPS / 32],
+}
+
+impl Roster {
+    #[inline]
+    fn word(&self, seat: usize) -> &AtomicU64 {
+        &self.words[seat % GROUPS / 32]
+    }
+
+    #[inline]
+    fn lists(&self, seat: usize) -> bool {
+        self.word(seat).load(SeqCst) & 1 << (seat % 32) != 0
+    }
+
+    /// Lists `seat`. It writes only if the seat is new, or has been dismissed.
+    #[inline]
+    pub fn join(&self, seat: usize) {
+        if !self.lists(seat) {
+            self.word(seat).fetch_or(1 << (seat % 32), SeqCst);
+        }
+    }
+
+    /// The groups of seats that may have work, in ascending order.
+    pub fn groups(&self) -> impl Iterator<Item = usize> {
+        self.words.iter().enumerate().flat_map(|(index, word)| {
+            // Acquire pairs with `dismiss`, and hands on the end of a dismissed seat's work.
+            let word = word.load(Acquire);
+            let rests = iter::successors(Some((word | word >> 32) as u32), |it| {
+                Some(it & it.checked_sub(1)?)
+            });
+            rests
+                .take_while(|&rest| rest != 0)
+                .map(move |rest| index * 32 + rest.trailing_zeros() as usize)
+        })
+    }
+
+    /// Takes `group` off, unless it `is_busy`.
+    pub fn dismiss(&self, group: usize, is_busy: impl FnOnce() -> bool) {
+        let (word, listed) = (self.word(group), 1_u64 << (group % 32));
+        let both = listed | listed << 32;
+        // Only the thread that sets the leaving bit clears it.
+        let leave = |word| (word & both == listed).then_some(word ^ both);
+        if word.fetch_update(Relaxed, Relaxed, leave).is_ok() {
+            fence(SeqCst);
+            if is_busy() {
+                word.fetch_or(listed, Relaxed);
+            }
+            word.fetch_and(!(listed << 32), Release);
+        }
+    }
+}
+
+impl Raw {
+    /// Gives a new table its id, and returns its seed.
+    fn register(&mut self) -> u64 {
+        static TABLES: atomic::AtomicU64 = atomic::AtomicU64::new(1);
+        self.id = TABLES.fetch_add(1, Relaxed);
+        self.choose_reading();
+        #[cfg(gentab_shim)]
+        sync::regulars::<Notice>().for_each(|seat| self.roster.join(seat));
+        if cfg!(gentab_shim) { 0 } else { RandomState::new().hash_one(0) }
+    }
+
+    fn choose_reading(&mut self) {
+        let broad = self.drop_value.is_some() && !self.pacer.is_strict();
+        self.reading = self.name() | if broad { BROAD } else { 0 };
+    }
+
+    /// What stands for this table in a notice. It is nonzero, and no live word. Tables that share a
+    /// name, 2^36 apart, merely wait for each other's calls.
+    #[inline]
+    fn name(&self) -> u64 {
+        (self.id << 2 | 2) % TOMB
+    }
+
+    #[inline]
+    fn pool(&self, place: Word) -> &Pool {
+        &self.pools[place.class()]
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn post_quickly(&self, word: u64) -> Option<Posted> {
+        let (seat, notice): (_, &Notice) = sync::own_seat()?;
+        let posted = notice.post(word)?;
+        if !self.roster.lists(seat) {
+            return None;
+        }
+        fence_after_update();
+        Some(posted)
+    }
+
+    #[inline]
+    fn post(&self, word: u64) -> Posted {
+        let (seat, mut notice) = own_seat();
+        loop {
+            if let Some(posted) = notice.post(word) {
+                self.roster.join(seat);
+                fence_after_update();
+                return posted;
+            }
+            notice = notice.next();
+        }
+    }
+
+    #[inline]
+    fn enter<'t>(&'t self, keys: &'t dyn Keys, word: u64) -> Call<'t> {
+        let posted = self.post(word);
+        let hazard = Some(posted.0).filter(|_| self.drop_value.is_some() && word & BROAD == 0);
+        Call::new(self, keys, self.era.load(Acquire), Some(posted), hazard)
+    }
+
+    fn count_pin(&self) -> Counted<'_> {
+        let guard = sync::pin();
+        let count = &self.pins.get_or_init(Default::default)[seat() % STRIPES];
+        count.fetch_add(1, SeqCst);
+        fence_after_update();
+        Counted(count, guard)
+    }
+
+    /// Takes the threads off the roster that have made no call lately, or are in another table.
+    pub fn prune(&self) {
+        let is_away = |notice: &Notice| {
+            let (word, ended) = (notice.word.load(Relaxed), notice.ended.load(Relaxed));
+            notice.pruned_at.swap(ended, Relaxed) == ended || word != 0 && !self.concerns(word)
+        };
+        for group in self.roster.groups() {
+            // Not `all`, since each is to note its count.
+            if Notice::of_group(group).filter(|notice| !is_away(notice)).count() == 0 {
+                let is_here = |notice: &Notice| self.concerns(notice.word.load(Acquire));
+                self.roster.dismiss(group, || Notice::of_group(group).any(is_here));
+            }
+        }
+    }
+
+    /// Whether a notice with this word may be about this table.
+    fn concerns(&self, word: u64) -> bool {
+        word & !BROAD == self.name() || Word(word).is_live()
+    }
+}
+
+// ---------------------------------------------------------------------------------------------
+// Calls and entries
+
+struct Era {
     directory: AtomicPtr<Directory>,
-    generation: AtomicU64,
     /// The directory never shrinks below this depth, and a rebuild plans for `planned` entries.
     floor: u32,
     planned: usize,
-    /// Signed, since an entry can be removed before its inserter has counted it.
+    /// See [`Call::expect_removals`].
+    tight: atomic::AtomicBool,
     len: CachePadded<AtomicI64>,
-    /// The top bits of a hash, above the low bits of the generation for which it holds.
-    hand: CachePadded<AtomicU64>,
-    /// How many segments sweeps have claimed in this generation.
-    swept: CachePadded<AtomicUsize>,
-    state: X,
 }
 
-/// The contents of a table between two calls of `clear`.
-pub struct View<'g, K, V, S, X> {
-    call: &'g Call<'g, K, V, S, X>,
-    era: &'g Era<X>,
-}
+#[repr(C)]
+struct EraWith<X>(Era, X);
 
-impl<K, V, S, X> Copy for View<'_, K, V, S, X> {}
-impl<K, V, S, X> Clone for View<'_, K, V, S, X> {
-    fn clone(&self) -> Self {
-        *self
+impl Era {
+    fn create<X>(expected: usize, state: X) -> *mut Self {
+        Box::into_raw(Box::new(EraWith(Self::new(expected), state))).cast()
+    }
+
+    fn new(expected: usize) -> Self {
+        // Only a hint, so an absurd one must not exhaust memory.
+        let expected = expected.min(1 << 24);
+        let floor = expected.div_ceil(SEGMENT).next_power_of_two().ilog2();
+        let directory =
+            Directory::create(floor, ptr::null_mut(), || Segment::build(&[], 0, NO_NOTE).0);
+        let (tight, len) = Default::default();
+        Self { directory: AtomicPtr::new(directory), floor, planned: expected >> floor, tight, len }
     }
 }
 
-/// Where a hash belongs.
-#[derive(Clone, Copy)]
-struct Spot<'g> {
-    segment: Segment<'g>,
-    tag: u64,
-    /// A hash shifted right by this much is its cell and its tag.
-    shift: u32,
+/// One call on one era of a table. Every key that it meets stays readable until it is dropped.
+pub struct Call<'t> {
+    raw: &'t Raw,
+    keys: &'t dyn Keys,
+    era: *mut Era,
+    /// `None` if the call borrows a pin, or another call.
+    posted: Option<Posted>,
+    /// Where a value needs a hazard pointer, if it does.
+    hazard: Option<&'static Notice>,
+    /// The stash, leased when first needed, with its number. No reference, to keep `'t` covariant.
+    stash: Cell<Option<(ptr::NonNull<(AtomicBool, UnsafeCell<Stash>)>, usize)>>,
+    /// How many entries it has retired, once it has written.
+    retired: Cell<Option<usize>>,
 }
 
-impl Spot<'_> {
-    /// The least hash that has `tag` in the segment of `hash`.
+impl Drop for Call<'_> {
     #[inline]
-    fn hash_of(self, hash: u64, tag: u64) -> u64 {
-        (hash >> self.shift >> TAG_BITS << TAG_BITS | tag) << self.shift
-    }
-
-    /// The least hash of the segment after that of `hash`.
-    fn end(self, hash: u64) -> Option<u64> {
-        (hash | u64::MAX >> (64 - self.shift - TAG_BITS)).checked_add(1)
+    fn drop(&mut self) {
+        if let Some(posted) = self.posted.take() {
+            drop(self.hazard.map(Hazard));
+            drop(posted);
+        }
+        if self.stash.get().is_some() {
+            self.raw
+                .pacer
+                .end_call(mem::ManuallyDrop::into_inner(self.lease()), self.retired.get());
+        }
     }
 }
 
-/// The outcome of [`View::link`].
-pub enum Linked<'g, K, V, S, X> {
-    /// The key was absent. The caller now calls [`View::admit`] or [`View::count`].
-    New(Entry<'g, K, V, S, X>),
+/// The outcome of [`Call::link`].
+pub enum Linked<'g> {
+    /// The key was absent. The caller now counts it.
+    New(Entry<'g>),
     /// The key has this entry already, and the fresh one is handed back.
-    Taken(Entry<'g, K, V, S, X>, Fresh<'g, K, V, S, X>),
+    Taken(Entry<'g>, Fresh<'g>),
     /// The key was absent, but the caller thought better of it.
-    Withdrawn(Fresh<'g, K, V, S, X>),
-    /// These contents were cleared. The caller tries again with a new view.
-    Cleared(Fresh<'g, K, V, S, X>),
+    Withdrawn(Fresh<'g>),
 }
 
-impl<'g, K, V, S, X> View<'g, K, V, S, X> {
-    /// The call behind this view.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn call(self) -> &'g Call<'g, K, V, S, X> {
-        self.call
-    }
-
-    /// The table behind this view.
+impl<'t> Call<'t> {
     #[inline]
-    pub fn engine(self) -> &'g Engine<K, V, S, X> {
-        self.call.engine
+    fn new(
+        raw: &'t Raw,
+        keys: &'t dyn Keys,
+        era: *mut Era,
+        posted: Option<Posted>,
+        hazard: Option<&'static Notice>,
+    ) -> Self {
+        Self { raw, keys, era, posted, hazard, stash: Cell::new(None), retired: Cell::new(None) }
     }
 
-    /// The caller's state for these contents.
-    #[inline]
-    pub fn state(self) -> &'g X {
-        &self.era.state
-    }
-
-    /// The number of entries that have been counted.
-    #[inline]
-    pub fn count_now(self) -> usize {
-        self.era.len.load(SeqCst).max(0) as usize
-    }
-
-    /// Whether a new key needs a victim.
-    #[inline]
-    pub fn is_full(self) -> bool {
-        self.count_now() >= self.engine().capacity()
-    }
-
-    /// Counts entries that were linked (or, if negative, unlinked), whatever the capacity.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn count(self, change: i64) {
-        self.resize_for(self.era.len.fetch_add(change, SeqCst) + change);
+    /// A call within this one, on the same contents, whose garbage need not wait for this one's end.
+    pub fn fork(&self) -> Call<'_> {
+        Call::new(self.raw, self.keys, self.era, None, self.hazard)
     }
 
     #[inline]
-    fn directory(self) -> &'g Directory {
-        // SAFETY: a directory is freed only after a grace period, and we are pinned for `'g`.
-        unsafe { &*self.era.directory.load(Acquire) }
+    fn era(&self) -> &Era {
+        // SAFETY: an era is freed only once it is ripe, and it was loaded after the announcement.
+        unsafe { &*self.era }
+    }
+
+    /// The caller's count of the entries. Signed, since one can be removed before it is counted.
+    #[inline]
+    pub fn counter(&self) -> &AtomicI64 {
+        &self.era().len
+    }
+
+    /// Whether a `clear` has replaced these contents. True if we have seen what it did to them.
+    #[inline]
+    pub fn is_cleared(&self) -> bool {
+        acquire_absences();
+        self.raw.era.load(Acquire) != self.era
+    }
+
+    /// Makes rebuilds leave less room from now on, since many entries will soon be evicted.
+    pub fn expect_removals(&self) {
+        if !self.era().tight.load(Relaxed) {
+            self.era().tight.store(true, Relaxed);
+        }
+    }
+
+    /// The present directory.
+    #[inline]
+    pub fn directory(&self) -> &Directory {
+        // SAFETY: a directory is freed only once it is ripe.
+        unsafe { &*self.era().directory.load(Acquire) }
     }
 
     /// The segment that holds `hash`, which may be frozen or belong to an outgoing directory.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn locate(self, hash: u64) -> Spot<'g> {
+    fn locate(&self, hash: u64) -> Spot<'_> {
         let directory = self.directory();
-        directory.spot(hash).unwrap_or_else(|| {
+        self.spot_in(directory, hash).unwrap_or_else(|| {
             // If the old segment is half moved, the entries of its other half may be freed. A probe
             // never reaches them, since their tags differ in the top bit.
-            let spot = directory.outgoing().unwrap_or(directory).spot(hash);
+            let spot = self.spot_in(directory.outgoing().unwrap_or(directory), hash);
             spot.expect("a directory with nothing to defer to has no vacant cell")
+        })
+    }
+
+    /// Like `locate`, but never a segment of an outgoing directory, so all its entries may be read.
+    #[inline]
+    pub fn spot(&self, hash: u64) -> Spot<'_> {
+        let directory = self.directory();
+        loop {
+            match self.spot_in(directory, hash) {
+                Some(spot) => return spot,
+                None => self.fill(directory, directory.index(hash)),
+            }
+        }
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn spot_in(&self, directory: &Directory, hash: u64) -> Option<Spot<'_>> {
+        let (cell, tag) = directory.cell(hash);
+        // SAFETY: the directory is this call's, so the cell was loaded after the announcement.
+        let segment = unsafe { Segment::of(cell.0) }?;
+        Some(Spot {
+            call: self,
+            segment,
+            hash,
+            tag: tag >> cell.mark() << cell.mark(),
+            shift: directory.shift,
         })
     }
 
     /// Starts to fetch the home line of `hash`, so that the misses of a batch of calls overlap.
     #[inline]
-    pub fn prefetch(self, hash: u64) {
-        let Spot { segment, tag, .. } = self.locate(hash);
-        prefetch(segment.first.as_ptr().wrapping_add(segment.home(tag)).cast(), true);
+    pub fn prefetch(&self, hash: u64) {
+        let spot = self.locate(hash);
+        prefetch(spot.segment.first.as_ptr().wrapping_add(spot.home()).cast(), true);
     }
 
     /// The first entry that is `wanted`, of those with this `hash` and a few that resemble it. Each
     /// is taken to have the hash. Writes nothing.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn find(
-        self,
+    #[inline]
+    pub fn find<'g>(
+        &'g self,
         hash: u64,
-        mut wanted: impl FnMut(&Entry<'g, K, V, S, X>) -> bool,
-    ) -> Option<Entry<'g, K, V, S, X>> {
+        mut wanted: impl FnMut(&Entry<'g>) -> bool,
+    ) -> Option<Entry<'g>> {
         let spot = self.locate(hash);
-        let mut at = spot.segment.home(spot.tag);
+        let mut at = spot.home();
         loop {
             // SAFETY: a home is a line, and the last line is never full, so we stop there.
             let line = unsafe { spot.segment.line(at) };
@@ -718,53 +1034,25 @@ impl<'g, K, V, S, X> View<'g, K, V, S, X> {
         }
     }
 
-    /// [`find`](Self::find) as straight-line code, for the nine cases in ten that the first
-    /// candidate of the home line settles. `None` means "ask `find`".
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn find_quickly(
-        self,
-        hash: u64,
-        wanted: impl FnOnce(&K) -> bool,
-    ) -> Option<Option<Entry<'g, K, V, S, X>>> {
-        let (cell, tag) = self.directory().cell(hash);
-        // SAFETY: the cell was loaded under our pin, and a home is a line.
-        let line = unsafe {
-            let segment = Segment::at(cell.near()?, cell);
-            segment.line(segment.home(tag))
-        };
-        let Some(index) = Glance::at(line).tagged(tag).next() else {
-            // In a blurred segment we have looked for the wrong tag.
-            let absent = !is_full(line) && cell.mark() == 0;
-            acquire_absences();
-            return absent.then_some(None);
-        };
-        let (slot, word) = (&line[index], Word(line[index].load(Acquire)));
-        let entry = Entry { view: self, slot, word, pair: word.near()?.cast(), hash, held: false };
-        wanted(entry.key()).then_some(Some(entry))
-    }
-
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn entry(self, slot: &'g AtomicU64, hash: u64) -> Option<Entry<'g, K, V, S, X>> {
+    #[inline]
+    fn entry<'g>(&'g self, slot: &'g AtomicU64, hash: u64) -> Option<Entry<'g>> {
         let word = Word(slot.load(Acquire));
-        Some(Entry { view: self, slot, word, pair: word.address()?.cast(), hash, held: false })
+        word.is_live().then_some(Entry { call: self, slot, word, hash, held: false })
     }
-}
 
-impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
     /// Adds `fresh` unless its key is present. Just before each attempt, `mark` gives the entry's
     /// six policy bits, or `None` to withdraw it.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn link(
-        self,
+    #[inline]
+    pub fn link<'g>(
+        &'g self,
         hash: u64,
-        fresh: Fresh<'g, K, V, S, X>,
-        mut mark: impl FnMut() -> Option<u8>,
-    ) -> Linked<'g, K, V, S, X> {
-        assert!(ptr::eq(fresh.call, self.call), "the entry was prepared by another call");
-        self.help_resize();
+        fresh: Fresh<'g>,
+        mut mark: impl FnMut(&Fresh<'g>) -> Option<u8>,
+    ) -> Linked<'g> {
+        assert!(ptr::eq(fresh.call, self), "the entry was prepared by another call");
         loop {
-            let Spot { segment, tag, .. } = self.locate(hash);
-            let home = segment.home(tag);
+            let spot @ Spot { segment, tag, .. } = self.locate(hash);
+            let home = spot.home();
             let mut at = home;
             loop {
                 // SAFETY: a home is a line, and the last line is never full, so we stop there.
@@ -773,12 +1061,10 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
                 prefetch(line.as_ptr().cast(), true);
                 // One glance for both questions: no slot before the first empty one is skipped.
                 let glance = Glance::at(line);
-                for index in glance.tagged(tag) {
-                    match self.entry(&line[index], hash) {
-                        Some(old) if *old.key() == fresh.pair().0 => {
-                            return Linked::Taken(old, fresh);
-                        }
-                        _ => {}
+                for old in glance.tagged(tag).filter_map(|index| self.entry(&line[index], hash)) {
+                    // SAFETY: both are entries of this call, which keeps their keys.
+                    if unsafe { self.keys.same(old.word.pointer(), fresh.place.pointer()) } {
+                        return Linked::Taken(old, fresh);
                     }
                 }
                 let Some(index) = glance.empty().next() else {
@@ -788,367 +1074,170 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
                 if !segment.may_fill(home, at, index) {
                     break;
                 }
-                if self.is_being_cleared() {
-                    return Linked::Cleared(fresh);
-                }
-                let Some(mark) = mark() else { return Linked::Withdrawn(fresh) };
+                let Some(mark) = mark(&fresh) else { return Linked::Withdrawn(fresh) };
                 let (slot, word) = (&line[index], fresh.place.with_tag(tag).with_mark(mark));
-                // SeqCst pairs with the fence in `is_bare`.
+                // SeqCst, so that callers may order their own loads after it.
                 match slot.compare_exchange(EMPTY, word.0, SeqCst, Relaxed) {
                     Ok(_) => {
                         acquire_absences();
-                        let Fresh { pair, held, .. } = *mem::ManuallyDrop::new(fresh);
-                        return Linked::New(Entry { view: self, slot, word, pair, hash, held });
+                        let held = mem::ManuallyDrop::new(fresh).held;
+                        return Linked::New(Entry { call: self, slot, word, hash, held });
                     }
                     Err(CLOSED) => break,
                     Err(_) => {}
                 }
             }
-            self.rebuild(segment, hash);
-        }
-    }
-
-    /// Whether a key that was just found absent may have been unlinked by [`Call::clear`].
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn is_being_cleared(self) -> bool {
-        mem::needs_drop::<V>() && {
-            acquire_absences();
-            !ptr::eq(self.engine().era.load(Acquire), self.era)
+            spot.rebuild();
         }
     }
 
     /// Makes every `link` of `hash` that is under way either take effect before this returns, or
     /// ask its `mark` again.
-    pub fn interrupt(self, hash: u64) {
-        let segment = self.locate(hash).segment;
+    pub fn interrupt(&self, hash: u64) {
+        let spot = self.locate(hash);
         // `rebuild` alone would leave that to a resize that has sealed the cell.
-        segment.freeze(&mut Vec::new());
-        self.rebuild(segment, hash);
-    }
-
-    /// Pays for a newly linked key, with room or with a victim, which is returned. `evict` makes
-    /// one attempt to [`Entry::unlink`] a victim, and is called again while it fails.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn admit(
-        self,
-        mut evict: impl FnMut() -> Option<Entry<'g, K, V, S, X>>,
-    ) -> Option<Entry<'g, K, V, S, X>> {
-        let debt = Debt(self);
-        loop {
-            let len = self.era.len.load(SeqCst);
-            if (len.max(0) as usize) < self.engine().capacity() {
-                if self.era.len.compare_exchange(len, len + 1, SeqCst, Relaxed).is_ok() {
-                    mem::forget(debt);
-                    self.resize_for(len + 1);
-                    return None;
-                }
-            } else if let Some(victim) = evict() {
-                mem::forget(debt);
-                return Some(victim);
-            } else if self.is_bare(self.engine().capacity().min(1)) {
-                return None;
-            }
-        }
-    }
-
-    /// Evicts one entry if the count is above the capacity. Call it after each `admit`, and until
-    /// it returns `None`. `evict` is as for `admit`.
-    #[inline]
-    pub fn shed(
-        self,
-        mut evict: impl FnMut() -> Option<Entry<'g, K, V, S, X>>,
-    ) -> Option<Entry<'g, K, V, S, X>> {
-        loop {
-            let len = self.era.len.load(SeqCst);
-            if len.max(0) as usize <= self.engine().capacity() {
-                return None;
-            }
-            self.help_resize();
-            // Claim the unit first, so that two threads do not both evict for it.
-            if self.era.len.compare_exchange(len, len - 1, SeqCst, Relaxed).is_ok() {
-                let debt = Debt(self);
-                if let Some(victim) = evict() {
-                    mem::forget(debt);
-                    self.resize_for(len - 1);
-                    return Some(victim);
-                }
-                drop(debt);
-                if self.is_bare(self.engine().capacity().min(1)) {
-                    return None;
-                }
-            }
-        }
-    }
-
-    /// Whether the table holds at most `spared` entries, whatever the count says. Any excess then
-    /// belongs to calls in flight, for which an evictor must not wait.
-    #[cold]
-    pub fn is_bare(self, spared: usize) -> bool {
-        // Pairs with the CAS in `link`: we see that entry, or its inserter sees our count.
-        fence(SeqCst);
-        let (mut seen, mut from) = (0, Some(0));
-        while let (Some(hash), true) = (from, seen <= spared) {
-            from = self.scan(hash, 4, |_| seen += 1);
-        }
-        seen <= spared
-    }
-
-    /// Visits the entries from the hash `from` on, as far as `lines` home lines of one segment go,
-    /// and returns the hash at which to go on. Entries of one hash are visited by one call, in the
-    /// order in which their keys were inserted; otherwise the order within a call is arbitrary.
-    pub fn scan(
-        self,
-        from: u64,
-        lines: usize,
-        mut visit: impl FnMut(Entry<'g, K, V, S, X>),
-    ) -> Option<u64> {
-        let spot = self.settled(from);
-        let first = spot.segment.home(spot.tag);
-        let end = first.saturating_add(lines.max(1)).min(spot.segment.homes);
-        let end_tag = ((end as u64) << TAG_BITS).div_ceil(spot.segment.homes as u64);
-        let end_tag = end_tag.next_multiple_of(1 << spot.segment.cell.mark());
-        let aligned = spot.hash_of(from, spot.tag) == from;
-        for (at, line) in spot.segment.lines().iter().enumerate().skip(first) {
-            for entry in Glance::at(line).live().filter_map(|i| self.entry(&line[i], UNKNOWN)) {
-                let tag = entry.word.tag();
-                if (spot.tag..end_tag).contains(&tag)
-                    && (tag > spot.tag || aligned || entry.hash() >= from)
-                {
-                    visit(entry);
-                }
-            }
-            if at + 1 >= end && !is_full(line) {
-                break;
-            }
-        }
-        acquire_absences();
-        if end_tag >> TAG_BITS == 0 { Some(spot.hash_of(from, end_tag)) } else { spot.end(from) }
-    }
-
-    /// The hash from `from` on at which a [`scan`](Self::scan) first finds something. Empty segments
-    /// are shut on the way, so that no later search pays for them.
-    pub fn seek(self, mut from: u64) -> Option<u64> {
-        loop {
-            let directory = self.directory();
-            let index = directory.shut.first_clear(directory.index(from));
-            directory.cells.get(index)?;
-            from = from.max(directory.hash_at(index));
-            let spot = self.settled_in(directory, from);
-            if let Some(entry) = self.least(spot, Glance::live) {
-                return Some(from.max(spot.hash_of(from, entry.word.tag())));
-            }
-            acquire_absences();
-            if directory.cells.len() > 1 && spot.segment.count() == 0 {
-                self.shut(directory, index, spot.segment);
-            }
-            from = spot.end(from)?;
-        }
-    }
-
-    /// An entry with the least tag from that of `spot` on, among the slots that `pick` picks.
-    #[inline]
-    fn least(
-        self,
-        spot: Spot<'g>,
-        pick: impl Fn(Glance) -> Slots,
-    ) -> Option<Entry<'g, K, V, S, X>> {
-        let mut least: Option<Entry<'g, K, V, S, X>> = None;
-        for line in &spot.segment.lines()[spot.segment.home(spot.tag)..] {
-            for entry in pick(Glance::at(line)).filter_map(|at| self.entry(&line[at], UNKNOWN)) {
-                let tag = entry.word.tag();
-                if tag >= spot.tag && least.is_none_or(|least| tag < least.word.tag()) {
-                    least = Some(entry);
-                }
-            }
-            if least.is_some() && !is_full(line) {
-                break;
-            }
-        }
-        least
+        spot.segment.freeze(&mut Vec::new());
+        spot.rebuild();
     }
 }
 
-/// An entry that is linked but not counted. Counts it unless forgotten, so a panic loses no unit.
-struct Debt<'g, K, V, S, X>(View<'g, K, V, S, X>);
+/// An entry that only its maker can see. If it is dropped, a panic in a destructor is not passed on.
+pub struct Fresh<'g> {
+    call: &'g Call<'g>,
+    place: Word,
+    held: bool,
+}
 
-impl<K, V, S, X> Drop for Debt<'_, K, V, S, X> {
+impl Fresh<'_> {
+    /// The caller's words.
+    #[inline]
+    pub fn notes(&self) -> &[AtomicU64] {
+        Glimpse(self.call.raw, self.place).notes()
+    }
+
+    /// Keeps the value [readable](Engine::hold) once it is linked, for the rest of the call.
+    ///
+    /// # Panics
+    /// If the call holds another value by a hazard pointer.
+    pub fn hold(&mut self) {
+        // Relaxed: the CAS that links it publishes this to whoever unlinks it.
+        mem::forget(self.call.hazard.map(|notice| notice.protect(self.place, Relaxed)));
+        self.held = true;
+    }
+
+    /// # Safety
+    /// The pair is gone, and `self` is not used or dropped afterwards.
+    unsafe fn vacate(&self) {
+        drop(self.call.hazard.filter(|_| self.held).map(Hazard));
+        // SAFETY: the place is ours, and the caller gives it up.
+        self.call.lease().with(|raw, stash| unsafe { stash.recycle(raw, self.place) });
+    }
+}
+
+impl Drop for Fresh<'_> {
     fn drop(&mut self) {
-        self.0.count(1);
+        for destructor in [self.call.raw.drop_key, self.call.raw.drop_value].into_iter().flatten() {
+            // SAFETY: we own the pair, and this is its last use.
+            quietly(|| unsafe { destructor(self.place.pointer()) });
+        }
+        // SAFETY: likewise.
+        unsafe { self.vacate() };
     }
 }
 
 /// An entry that was in the table at some time during the call. Its key and notes last for `'g`.
-pub struct Entry<'g, K, V, S, X> {
-    view: View<'g, K, V, S, X>,
+#[derive(Clone, Copy)]
+pub struct Entry<'g> {
+    call: &'g Call<'g>,
     slot: &'g AtomicU64,
     /// What the slot held when we last looked.
     word: Word,
-    pair: *const (K, V),
     hash: u64,
-    /// Whether the value lasts for `'g` too: this call has retired it, or held it from the start.
+    /// Whether the value lasts for `'g` too: the call has retired it, or held it from the start.
     held: bool,
-}
-
-/// A value that is kept from being dropped, by a hazard pointer if it needs one.
-pub struct Held<'g, V> {
-    value: *const V,
-    notice: Option<&'g Notice>,
-}
-
-impl<V> Deref for Held<'_, V> {
-    type Target = V;
-
-    #[inline]
-    fn deref(&self) -> &V {
-        // SAFETY: `hold_if` found it linked after the hazard pointer was up, or it needs none.
-        unsafe { &*self.value }
-    }
-}
-
-impl<V> Drop for Held<'_, V> {
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn drop(&mut self) {
-        self.notice.inspect(|notice| notice.release());
-    }
 }
 
 /// In place of an entry's hash. A key that really has this one is merely hashed again.
 const UNKNOWN: u64 = 0;
 
-impl<K, V, S, X> Copy for Entry<'_, K, V, S, X> {}
-impl<K, V, S, X> Clone for Entry<'_, K, V, S, X> {
-    fn clone(&self) -> Self {
-        *self
+impl<'g> Entry<'g> {
+    /// The call that found it.
+    #[inline]
+    pub fn call(&self) -> &'g Call<'g> {
+        self.call
     }
-}
 
-impl<'g, K, V, S, X> Entry<'g, K, V, S, X> {
+    /// Its mark, class and notes.
+    #[inline]
+    pub fn glimpse(&self) -> Glimpse<'g> {
+        Glimpse(self.call.raw, self.word)
+    }
+
+    /// Its tag, in the segment where it was found.
+    #[inline]
+    pub fn tag(&self) -> u64 {
+        self.word.tag()
+    }
+
+    /// Whether its segment was being replaced, so that a write would have to find it by its hash.
+    pub fn is_frozen(&self) -> bool {
+        self.word.is_frozen()
+    }
+
     /// Starts to fetch the key and the value, so that the misses of a page of entries overlap.
     #[inline]
     pub fn prefetch(&self) {
-        prefetch(self.pair.cast(), false);
-    }
-
-    /// The key.
-    #[inline]
-    pub fn key(&self) -> &'g K {
-        // SAFETY: the entry was reachable after the call began, so its key is not dropped before
-        // `'g` ends, and nothing writes to that. `Acquire` on the slot made it visible.
-        unsafe { &(*self.pair).0 }
-    }
-
-    /// The value of an entry that was found under a [`Pin`], was unlinked through this very handle,
-    /// or was [held while fresh](Fresh::hold).
-    ///
-    /// # Panics
-    /// For any other entry, which needs [`hold`](Self::hold).
-    #[inline]
-    pub fn value(&self) -> &'g V {
-        assert!(self.held || self.view.call.notice_for_values().is_none(), "the value is not held");
-        // SAFETY: a pin holds back all values, and one without a destructor lasts as its key does.
-        // What we retired lies in a stash that is ours for `'g`, and a fresh entry's hazard pointer
-        // stays up as long.
-        unsafe { &(*self.pair).1 }
-    }
-
-    /// [`hold`](Self::hold) as straight-line code. `None` means "ask `hold`".
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn hold_quickly(&self) -> Option<Held<'g, V>> {
-        self.hold_if(|| false)
-    }
-
-    /// `is_linked` is asked about an entry whose slot is frozen, and so no longer tells.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn hold_if(&self, is_linked: impl FnOnce() -> bool) -> Option<Held<'g, V>> {
-        let notice = self.view.call.notice_for_values().filter(|_| !self.held);
-        // SeqCst, as are the load below and the CAS in `update`: we see the entry gone, or the scan
-        // that follows its unlinking sees the hazard pointer.
-        notice.inspect(|notice| notice.protect(self.word, SeqCst));
-        // SAFETY: the place is allocated, as for `key`.
-        let held = Held { value: unsafe { &raw const (*self.pair).1 }, notice };
-        let linked = notice.is_none() || {
-            let now = Word(self.slot.load(SeqCst));
-            now.place() == self.word.place() && (!now.is_frozen() || is_linked())
-        };
-        if !linked {
-            return None;
-        }
-        Some(held)
-    }
-
-    /// The caller's words.
-    #[inline]
-    pub fn notes(&self) -> &'g [AtomicU64] {
-        // SAFETY: as for `key`, and the word names the pool that the entry came from.
-        unsafe { self.view.engine().pool(self.word).notes(self.pair.cast()) }
-    }
-
-    /// Whether it was prepared as a wide entry.
-    #[inline]
-    pub fn is_wide(&self) -> bool {
-        self.word.is_wide()
-    }
-
-    /// The six policy bits, as last seen.
-    #[inline]
-    pub fn mark(&self) -> u8 {
-        self.word.mark()
+        prefetch(self.word.pointer(), false);
     }
 
     /// Whether both are the very same entry.
     #[inline]
     pub fn is(&self, other: &Self) -> bool {
-        self.pair == other.pair
+        self.word.place() == other.word.place()
     }
 
-    /// Calls `f` out of line, with the entry in registers. Passed whole to a cold function, an entry
-    /// would be kept on the stack along the hot path too.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn apart<R>(self, f: impl FnOnce(Self) -> R) -> R {
-        #[inline(never)]
-        fn call<'g, K, V, S, X, R>(
-            view: View<'g, K, V, S, X>,
-            (slot, word): (&'g AtomicU64, Word),
-            hash: u64,
-            f: impl FnOnce(Entry<'g, K, V, S, X>) -> R,
-        ) -> R {
-            f(Entry { view, slot, word, pair: word.pointer().cast(), hash, held: false })
-        }
-        call(self.view, (self.slot, self.word), self.hash, f)
-    }
-
-    /// The contents in which it was found.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn view(&self) -> View<'g, K, V, S, X> {
-        self.view
-    }
-}
-
-impl<'g, K: Hash + Eq, V, S: BuildHasher, X> Entry<'g, K, V, S, X> {
     /// The key's hash. It is computed anew for an entry that was not found by its key.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub fn hash(&self) -> u64 {
-        if self.hash == UNKNOWN { self.view.engine().hash(self.key()) } else { self.hash }
+        if self.hash == UNKNOWN { self.rehash() } else { self.hash }
     }
 
-    /// The value, unless the entry is gone and its value may be too.
-    ///
-    /// # Panics
-    /// If the call holds another value.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn hold(&self) -> Option<Held<'g, V>> {
-        self.hold_if(|| self.apart(Self::is_linked))
+    /// The key's hash, computed anew.
+    pub fn rehash(&self) -> u64 {
+        // SAFETY: the call keeps the key.
+        unsafe { self.call.keys.hash_at(self.word.pointer()) }
     }
 
+    /// The entry that its key has now.
     #[cold]
-    fn is_linked(self) -> bool {
-        // Pairs with the fence in `scan`: the search begins after our hazard pointer is up.
+    pub fn successor(&self) -> Option<Self> {
+        // SAFETY: the call keeps both keys.
+        let same = |other: &Self| unsafe {
+            self.call.keys.same(other.word.pointer(), self.word.pointer())
+        };
+        self.call.find(self.hash(), same)
+    }
+
+    /// Puts up a hazard pointer, unless the entry is gone. SeqCst, as is the CAS in `update`: we see
+    /// it gone, or the scan that follows its unlinking sees the pointer.
+    #[inline]
+    fn protect(&self, notice: &'static Notice) -> Option<Hazard> {
+        let hazard = notice.protect(self.word, SeqCst);
+        let now = Word(self.slot.load(SeqCst));
+        (now.place() == self.word.place() && (!now.is_frozen() || self.is_linked()))
+            .then_some(hazard)
+    }
+
+    /// Searches anew, since a frozen slot no longer tells.
+    #[cold]
+    fn is_linked(&self) -> bool {
+        // Pairs with the fence in `scan`.
         fence(SeqCst);
-        self.view.find(self.hash(), |entry| entry.is(&self)).is_some()
+        self.call.find(self.hash(), |entry| entry.is(self)).is_some()
     }
 
     /// Changes the mark to what `change` makes of it. False if that is `None`, or the entry is gone.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub fn remark(&mut self, mut change: impl FnMut(u8) -> Option<u8>) -> bool {
         let new = self.update(|word| Some(word.with_mark(change(word.mark())?)));
         self.word = new.unwrap_or(self.word);
@@ -1157,26 +1246,26 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> Entry<'g, K, V, S, X> {
 
     /// Puts `fresh`, which should have an equal key, in this entry's place, with what `mark` makes
     /// of this entry's mark. Hands `fresh` back if this entry is gone.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub fn replace(
         &mut self,
-        fresh: Fresh<'g, K, V, S, X>,
+        fresh: Fresh<'g>,
         mut mark: impl FnMut(u8) -> u8,
-    ) -> Result<Self, Fresh<'g, K, V, S, X>> {
-        assert!(ptr::eq(fresh.call, self.view.call), "the entry was prepared by another call");
+    ) -> Result<Self, Fresh<'g>> {
+        assert!(ptr::eq(fresh.call, self.call), "the entry was prepared by another call");
         let place = fresh.place;
         match self.update(|old| Some(place.with_tag(old.tag()).with_mark(mark(old.mark())))) {
             None => Err(fresh),
             Some(word) => {
-                let Fresh { pair, held, .. } = *mem::ManuallyDrop::new(fresh);
+                let held = mem::ManuallyDrop::new(fresh).held;
                 self.retire();
-                Ok(Self { word, pair, held, ..*self })
+                Ok(Self { word, held, ..*self })
             }
         }
     }
 
     /// Takes this entry out if it is still there and `allow` accepts its mark. The count stays.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub fn unlink(&mut self, mut allow: impl FnMut(u8) -> bool) -> bool {
         let unlinked = self.update(|word| allow(word.mark()).then_some(Word(TOMB))).is_some();
         if unlinked {
@@ -1186,53 +1275,41 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> Entry<'g, K, V, S, X> {
     }
 
     /// Takes over this entry, which our CAS has unlinked.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     fn retire(&mut self) {
         self.held = true;
-        self.view.call.with_stash(|stash| {
-            (stash.wrote, stash.retired) = (true, stash.retired + 1);
+        self.call.retired.set(Some(self.call.retired.get().unwrap_or(0) + 1));
+        self.call.lease().with(|raw, stash| {
             let dead = (stash.scans, self.word.place());
-            // SAFETY: it is ours now, and whole.
-            unsafe { self.view.engine().queue_for(stash, dead.1) }.push_back(dead);
+            stash.queue_for(Glimpse(raw, self.word)).push_back(dead);
         });
     }
 
-    /// Takes this entry out if it is still there, and counts that.
-    #[inline]
-    pub fn remove(&mut self) -> bool {
-        self.view.help_resize();
-        let removed = self.unlink(|_| true);
-        if removed {
-            self.view.count(-1);
-        }
-        removed
-    }
-
-    /// The unfrozen slot that holds this entry now, if any does, and its word.
+    /// Moves on to the unfrozen slot that holds this entry now, if any does.
     #[cold]
-    fn follow(self) -> (Option<&'g AtomicU64>, Word) {
+    fn follow(&mut self) -> Option<()> {
         let hash = self.hash();
         loop {
             // First, so that it is the frozen one or has been replaced.
-            let segment = self.view.locate(hash).segment;
-            match self.view.find(hash, |entry| entry.is(&self)) {
-                None => return (None, self.word),
-                Some(entry) if entry.word.is_frozen() => self.view.rebuild(segment, hash),
-                Some(entry) => return (Some(entry.slot), entry.word),
+            let spot = self.call.locate(hash);
+            let found = self.call.find(hash, |entry| entry.is(self))?;
+            if !found.is_frozen() {
+                (self.slot, self.word) = (found.slot, found.word);
+                return Some(());
             }
+            spot.rebuild();
         }
     }
 
     /// Swaps the entry's slot, wherever rebuilds have taken it, and returns the new word.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     fn update(&mut self, mut change: impl FnMut(Word) -> Option<Word>) -> Option<Word> {
         loop {
             if self.word.is_frozen() {
-                let (slot, word) = self.apart(Self::follow);
-                (self.slot, self.word) = (slot?, word);
+                self.follow()?;
             }
             let new = change(self.word)?;
-            // SeqCst, as in `link`, so that callers may order their own loads after it.
+            // SeqCst, as in `link`.
             match self.slot.compare_exchange(self.word.0, new.0, SeqCst, Acquire) {
                 Ok(_) => return Some(new),
                 Err(now) if Word(now).place() == self.word.place() => self.word = Word(now),
@@ -1243,388 +1320,172 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> Entry<'g, K, V, S, X> {
 }
 
 // ---------------------------------------------------------------------------------------------
-// Generations
+// Looking through a segment, and replacing it
 
-#[inline]
-fn stamp(generation: u64) -> u8 {
-    generation as u8 & 63
-}
-
-impl<K, V, S, X> View<'_, K, V, S, X> {
-    /// The number of flips so far.
-    #[inline]
-    pub fn generation(self) -> u64 {
-        // Relaxed: a thread that stamps a slot releases the generation that it read with the slot.
-        self.era.generation.load(Relaxed)
-    }
-
-    /// The mark of a recent entry. Load it after the mark that it is compared with, so that a
-    /// stamp from a later generation is not taken for stale.
-    #[inline]
-    pub fn recent(self) -> u8 {
-        stamp(self.generation())
-    }
-}
-
-impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
-    /// Makes `entry` recent, and flips if it was the last stale entry of a full table.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn promote(self, mut entry: Entry<'g, K, V, S, X>) {
-        if entry.remark(|mark| Some(self.recent()).filter(|&recent| recent != mark)) {
-            self.stale_gone(entry.hash(), entry);
-        }
-    }
-
-    /// Keeps the hand on a stale entry after one near `hash` was promoted or unlinked by `cause`.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn stale_gone(self, hash: u64, cause: Entry<'g, K, V, S, X>) {
-        let hand = self.era.hand.load(Relaxed);
-        // Coarser than a tag, since the directory may have grown since the hand was set. A deep
-        // blur can defeat it, which leaves the flip to the next eviction.
-        let near = (hand ^ hash) >> (self.directory().shift + TAG_BITS / 2) == 0;
-        if near || (hand ^ self.generation()) & HAND_GENERATION != 0 {
-            cause.apart(|cause| cause.view.settle(Some(cause)));
-        }
-    }
-
-    /// Flips if the table is full and has no stale entry. `cause` stays recent.
-    #[inline(never)]
-    pub fn settle(self, cause: Option<Entry<'g, K, V, S, X>>) {
-        let generation = self.generation();
-        if self.is_full() && self.advance_hand(generation).is_none() {
-            self.flip(generation, cause);
-        }
-    }
-
-    fn flip(self, generation: u64, cause: Option<Entry<'g, K, V, S, X>>) {
-        let next = generation + 1;
-        // Only the winner restamps, and for its own generation: two newcomers cannot spare
-        // themselves for ever.
-        if self.era.generation.compare_exchange(generation, next, Relaxed, Relaxed).is_ok() {
-            self.era.swept.store(0, Relaxed);
-            // Or a hand that never rests would seem current again once its stamp comes round.
-            self.era.hand.store(generation & HAND_GENERATION, Relaxed);
-            // A full cache never counts, so this is its chance to merge segments that were crowded.
-            self.resize_for(self.count_now() as i64);
-            if let Some(mut cause) = cause {
-                cause.remark(|mark| (mark != self.recent()).then_some(stamp(next)));
-            }
-        }
-    }
-
-    /// Moves the hand to the first stale entry, and returns that with its position.
-    fn advance_hand(self, generation: u64) -> Option<(Entry<'g, K, V, S, X>, u64)> {
-        // Relaxed: the hand is a hint wherever threads race.
-        let hand = self.era.hand.load(Relaxed);
-        let current = (hand ^ generation) & HAND_GENERATION == 0;
-        let found =
-            self.stale_from(if current { hand & !HAND_GENERATION } else { 0 }, generation)?;
-        let moved = found.1 | generation & HAND_GENERATION;
-        if moved != hand {
-            let _ = self.era.hand.compare_exchange(hand, moved, Relaxed, Relaxed);
-        }
-        Some(found)
-    }
-
-    /// A stale entry with the least cell and tag from those of `from` on, and its position.
-    fn stale_from(self, mut from: u64, generation: u64) -> Option<(Entry<'g, K, V, S, X>, u64)> {
-        loop {
-            let spot = self.settled(from);
-            match self.least_stale(spot, generation) {
-                Some(entry) => return Some((entry, spot.hash_of(from, entry.word.tag()))),
-                None => from = spot.end(from)?,
-            }
-        }
-    }
-
-    fn least_stale(self, spot: Spot<'g>, generation: u64) -> Option<Entry<'g, K, V, S, X>> {
-        let spent = spot.segment.header().spent.load(Relaxed) == generation;
-        if spent { None } else { self.least(spot, |glance| glance.stale(stamp(generation))) }
-    }
-
-    /// The first stale entry in walking order.
-    pub fn first_stale(self) -> Option<Entry<'g, K, V, S, X>> {
-        loop {
-            let generation = self.generation();
-            let (_, from) =
-                self.advance_hand(generation).or_else(|| self.stale_from(0, generation))?;
-            let mut stale = Vec::new();
-            self.scan(from, 1, |entry| {
-                stale.extend((entry.mark() != self.recent()).then_some(entry))
-            });
-            if let Some(first) = stale.into_iter().min_by_key(Entry::hash) {
-                return Some(first);
-            }
-        }
-    }
-
-    /// One attempt to unlink a stale entry: by this thread's sweep, or else from under the hand.
-    /// If there is none it flips, and `newcomer` stays recent.
-    /// Returns the victim, and a hash near its own for [`View::stale_gone`].
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn evict_stale(
-        self,
-        newcomer: Option<Entry<'g, K, V, S, X>>,
-    ) -> Option<(Entry<'g, K, V, S, X>, u64)> {
-        let generation = self.generation();
-        let (slot, near) = self.sweep(generation).or_else(|| match newcomer {
-            // A slot of another table must never pass for ours.
-            Some(new) if ptr::eq(new.view.era, self.era) => {
-                new.apart(|new| new.view.under_hand(generation, Some(new)))
-            }
-            _ => self.under_hand(generation, None),
-        })?;
-        self.evict_at(slot, near)
-    }
-
-    /// [`evict_stale`](Self::evict_stale) for a long run of victims, which it takes from all over the
-    /// table. Sweeps would leave the survivors crowded at one end of the hash order.
-    pub fn thin_stale(
-        self,
-        newcomer: Option<Entry<'g, K, V, S, X>>,
-    ) -> Option<(Entry<'g, K, V, S, X>, u64)> {
-        let (generation, start) = (self.generation(), self.count_now() as u64 * 4);
-        let tries = if self.directory().cells.len() > 4 { 4 } else { 0 };
-        let found = (start..start + tries).find_map(|point| {
-            let hash = point.wrapping_mul(GOLDEN);
-            let spot = self.settled(hash);
-            let from = |tag| self.least_stale(Spot { tag, ..spot }, generation);
-            Some((from(spot.tag).or_else(|| from(0))?.slot, hash))
-        });
-        found.map_or_else(|| self.evict_stale(newcomer), |(slot, near)| self.evict_at(slot, near))
-    }
-
-    /// Unlinks what `slot` holds, if that is stale. `near` is a hash of the slot's segment.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn evict_at(self, slot: &'g AtomicU64, near: u64) -> Option<(Entry<'g, K, V, S, X>, u64)> {
-        let mut victim = self.entry(slot, UNKNOWN)?;
-        if victim.word.is_frozen() {
-            // Rather than follow it by a `Hash` that may lead elsewhere.
-            self.rebuild(self.locate(near).segment, near);
-            return None;
-        }
-        let shift = self.directory().shift;
-        let near = (near >> shift >> TAG_BITS << TAG_BITS | victim.word.tag()) << shift;
-        victim.unlink(|mark| mark != self.recent()).then_some((victim, near))
-    }
-
-    /// The next stale slot of the segment that this thread has claimed, and a hash of that segment.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn sweep(self, generation: u64) -> Option<(&'g AtomicU64, u64)> {
-        let (mut hash, mut from) = self.call.with_stash(|stash| stash.sweep);
-        loop {
-            let lines = self.settled(hash).segment.lines();
-            // Backwards, to meet the hand only once.
-            while let Some(line) = lines.iter().nth_back(from) {
-                if let Some(index) = Glance::at(line).stale(stamp(generation)).newest() {
-                    self.call.with_stash(|stash| stash.sweep = (hash, from));
-                    return Some((&line[index], hash));
-                }
-                from += 1;
-            }
-            self.call.with_stash(|stash| stash.sweep = (hash, from));
-            (hash, from) = (self.sweep_on(hash, generation)?, 0);
-        }
-    }
-
-    /// Ends the sweep of a segment, and claims another. Sweeps go from the top down, away from the
-    /// hand. Relaxed: all this is a hint.
-    #[cold]
-    fn sweep_on(self, hash: u64, generation: u64) -> Option<u64> {
-        let segment = self.settled(hash).segment;
-        if segment.header().spent.load(Relaxed) != generation {
-            let (mut live, mut used) = (0, 0);
-            for glance in segment.lines().iter().map(Glance::at) {
-                // A rebuild or a flip has put stale entries behind us.
-                if glance.stale(stamp(generation)).0 != 0 {
-                    return Some(hash);
-                }
-                live += glance.live().0.count_ones() as usize;
-                used += glance.empty().next().unwrap_or(LINE);
-            }
-            segment.header().spent.store(generation, Relaxed);
-            // Now is the cheapest time to clean it, and it will fill about as far again.
-            if live * 4 < used * 3 && segment.homes > 2 {
-                self.rebuild_for(segment, hash, |_| used.min(live + 2 * SEGMENT) * 9 / 7);
-            }
-        }
-        let directory = self.directory();
-        let left = |swept: usize| directory.cells.len().checked_sub(swept + 1);
-        left(self.era.swept.load(Relaxed))?;
-        let hash = directory.hash_at(left(self.era.swept.fetch_add(1, Relaxed))?);
-        self.settled(hash).segment.prefetch();
-        Some(hash)
-    }
-
-    #[cold]
-    fn under_hand(
-        self,
-        generation: u64,
-        newcomer: Option<Entry<'g, K, V, S, X>>,
-    ) -> Option<(&'g AtomicU64, u64)> {
-        let (entry, position) = self.advance_hand(generation).or_else(|| {
-            self.flip(generation, newcomer.filter(|_| self.engine().capacity() > 0));
-            self.advance_hand(self.generation())
-        })?;
-        // Its claimant is slow, so help from the other end rather than push the hand along.
-        self.call.with_stash(|stash| stash.sweep = (position, 0));
-        Some((entry.slot, position))
-    }
-}
-
-// ---------------------------------------------------------------------------------------------
-// Rebuilding and resizing
-
-struct Directory {
-    /// Segments, each with its number of homes in place of a tag, and its blur in place of a
-    /// mark; `EMPTY` while vacant.
-    cells: Box<[AtomicU64]>,
+/// Where a hash belongs: a segment, and a tag in it.
+#[derive(Clone, Copy)]
+pub struct Spot<'g> {
+    call: &'g Call<'g>,
+    segment: Segment<'g>,
+    hash: u64,
+    tag: u64,
+    /// A hash shifted right by this much is its cell and its tag.
     shift: u32,
-    /// The directory that vacant cells defer to. Null once no cell is vacant.
-    outgoing: AtomicPtr<Directory>,
-    /// The next cell to be filled in passing.
-    cursor: AtomicUsize,
-    /// The cells whose segments are empty and frozen, so that an insert must replace them first.
-    shut: Bitmap,
-    /// No cell before this one is crowded, as far as the merges that filled them could tell.
-    crowded: AtomicUsize,
 }
 
-impl Directory {
-    fn create(depth: u32, outgoing: *mut Directory, mut cell: impl FnMut() -> u64) -> *mut Self {
-        Box::into_raw(Box::new(Self {
-            cells: (0..1usize << depth).map(|_| AtomicU64::new(cell())).collect(),
-            shift: 64 - TAG_BITS - depth,
-            outgoing: AtomicPtr::new(outgoing),
-            cursor: AtomicUsize::new(0),
-            shut: Bitmap::new(1 << depth),
-            crowded: AtomicUsize::new(usize::MAX),
-        }))
-    }
+/// One line of a segment, as it was a moment ago.
+pub struct Row<'g>(&'g Call<'g>, &'g Line, Glance);
 
-    fn depth(&self) -> u32 {
-        64 - TAG_BITS - self.shift
-    }
-
+impl<'g> Row<'g> {
+    /// The slots that hold entries, but for those whose mark is `except`.
     #[inline]
-    fn index(&self, hash: u64) -> usize {
-        (hash >> self.shift >> TAG_BITS) as usize
+    pub fn live(&self, except: Option<u8>) -> Slots {
+        let mark = |mark| self.2.matching(63 << MARK_AT, u64::from(mark) << MARK_AT);
+        Slots(self.2.live().0 & !except.map_or(0, mark))
     }
 
-    /// The least hash of a cell.
-    fn hash_at(&self, index: usize) -> u64 {
-        (index as u64) << TAG_BITS << self.shift
+    /// How many slots have ever been filled.
+    pub fn used(&self) -> usize {
+        self.2.empty().next().unwrap_or(LINE)
     }
 
-    /// Whether a merge would pile up entries. Removal in hash order leaves the rest in a few cells,
-    /// where the count for the whole table says nothing of their density.
+    /// Whether probes go on to the next line.
+    #[inline]
+    pub fn is_full(&self) -> bool {
+        is_full(self.1)
+    }
+
+    /// What a slot holds now. A search that ends without it calls [`acquire_absences`].
+    #[inline]
+    pub fn entry(&self, index: usize) -> Option<Entry<'g>> {
+        self.0.entry(&self.1[index], UNKNOWN)
+    }
+}
+
+impl<'g> Spot<'g> {
+    /// The tag of the hash, without the bits that are blurred.
+    #[inline]
+    pub fn tag(&self) -> u64 {
+        self.tag
+    }
+
+    /// The home line of the hash.
+    #[inline]
+    pub fn home(&self) -> usize {
+        self.segment.home(self.tag)
+    }
+
+    /// How many lines are homes, and how far from its home an entry may lie beyond the usual.
+    #[inline]
+    pub fn shape(&self) -> (usize, usize) {
+        (self.segment.homes, self.segment.header().reach as usize)
+    }
+
+    /// The least tag whose home is line `at` or a later one. It may be one beyond the last.
+    #[inline]
+    pub fn tag_of_line(&self, at: usize) -> u64 {
+        let tag = ((at as u64) << TAG_BITS).div_ceil(self.segment.homes as u64);
+        tag.next_multiple_of(1 << self.segment.cell.mark())
+    }
+
+    /// The least hash that has `tag` in this segment, or that follows it if the tag is beyond the last.
+    #[inline]
+    pub fn hash_of(&self, tag: u64) -> Option<u64> {
+        (self.hash >> self.shift >> TAG_BITS << TAG_BITS << self.shift)
+            .checked_add(tag.checked_mul(1 << self.shift)?)
+    }
+
+    /// How many lines there are: the homes, and a tail.
+    #[inline]
+    pub fn rows(&self) -> usize {
+        self.segment.lines().len()
+    }
+
+    /// Takes a glance at line `at`.
+    #[inline]
+    pub fn row(&self, at: usize) -> Row<'g> {
+        let line = &self.segment.lines()[at];
+        Row(self.call, line, Glance::at(line))
+    }
+
+    /// A word for the caller's use. A rebuild hands it on, and a resize makes it [`NO_NOTE`].
+    pub fn note(&self) -> &'g AtomicU64 {
+        &self.segment.header().note
+    }
+
+    /// Starts to fetch the segment's lines.
+    pub fn prefetch(&self) {
+        self.segment.prefetch();
+    }
+
+    /// Replaces the segment, unless the way to it has changed. The caller then locates the hash again.
     #[cold]
-    fn is_crowded(&self) -> bool {
-        let is_crowded = |&index: &usize| {
-            let segment = self.spot(self.hash_at(index)).map(|spot| spot.segment);
-            segment.is_some_and(|segment| segment.is_dense() && segment.count() > CROWD)
-        };
-        let first = self.crowded.load(Relaxed);
-        let found = (first..self.cells.len()).find(is_crowded);
-        found.filter(|&index| index != first).inspect(|&index| self.crowded.store(index, Relaxed));
-        found.is_some()
-    }
-
-    /// What the cell of `hash` holds, and the tag of `hash`.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn cell(&self, hash: u64) -> (Word, u64) {
-        let tag = hash >> self.shift & ((1 << TAG_BITS) - 1);
-        // SAFETY: an index has `depth` bits, and there are `1 << depth` cells.
-        let cell = unsafe { self.cells.get_unchecked(self.index(hash)) };
-        (Word(cell.load(Acquire)), tag)
-    }
-
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn spot(&self, hash: u64) -> Option<Spot<'_>> {
-        let (cell, tag) = self.cell(hash);
-        // SAFETY: a directory is borrowed only under a pin, and the cell was loaded under it.
-        let segment = unsafe { Segment::of(cell.0) }?;
-        Some(Spot { segment, tag: tag >> cell.mark() << cell.mark(), shift: self.shift })
-    }
-
-    #[inline]
-    fn outgoing(&self) -> Option<&Directory> {
-        // SAFETY: it is retired only after this link is cleared, and `self` is borrowed under a pin.
-        unsafe { self.outgoing.load(Acquire).as_ref() }
-    }
-}
-
-impl<K, V, S, X> View<'_, K, V, S, X> {
-    #[inline]
-    fn resize_for(self, len: i64) {
-        let directory = self.directory();
-        let (len, most) = (len.max(0) as u64, directory.cells.len() as u64 * SEGMENT as u64);
-        if len > most && directory.depth() < MAX_DEPTH {
-            self.begin_resize(directory, directory.depth() + 1);
-        } else if len * 4 < most && directory.depth() > self.era.floor {
-            self.begin_resize(directory, directory.depth() - 1);
+    pub fn rebuild(&self) {
+        let era = self.call.era();
+        match era.tight.load(Relaxed) {
+            false => self.rebuild_for(&|live| roomy(live.max(era.planned))),
+            true => self.rebuild_for(&|live| live * 7 / 4),
         }
     }
 
-    #[cold]
-    fn begin_resize(self, directory: &Directory, depth: u32) {
-        // Not `directory` itself: the pointer that is freed in the end must be the original.
-        let old = self.era.directory.load(Relaxed);
-        if ptr::eq(old, directory)
-            && directory.outgoing().is_none()
-            && (depth > directory.depth() || !directory.is_crowded())
-        {
-            let new = Directory::create(depth, old, || EMPTY);
-            if self.era.directory.compare_exchange(old, new, Release, Relaxed).is_err() {
-                // SAFETY: it was never published.
-                drop(unsafe { Box::from_raw(new) });
+    /// [`rebuild`](Self::rebuild), with as many slots as `slots` makes of the number of entries.
+    pub fn rebuild_for(&self, slots: &dyn Fn(usize) -> usize) {
+        let directory = self.call.directory();
+        let index = directory.index(self.hash);
+        // Acquire pairs with the seal in `fill`, so that our retry sees the newer directory.
+        match directory.cells[index].load(Acquire) {
+            EMPTY => self.call.fill(directory, index),
+            cell if cell != self.segment.cell.0 => {}
+            _ => {
+                _ = self.renew(directory, &mut |words| {
+                    if words.is_empty() {
+                        directory.shut.clear(index);
+                    }
+                    let new = Segment::build(words, slots(words.len()), self.note().load(Relaxed));
+                    Some(new.with_mark(self.segment.cell.mark()))
+                })
             }
         }
     }
-}
 
-impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
-    /// Replaces `segment`, unless the way to it has changed. The caller then locates `hash` again.
-    #[cold]
-    fn rebuild(self, segment: Segment<'g>, hash: u64) {
-        // Where sweeps are at work, one will soon take many of these entries out.
-        match self.era.swept.load(Relaxed) {
-            0 => self.rebuild_for(segment, hash, |live| roomy(live.max(self.era.planned))),
-            _ => self.rebuild_for(segment, hash, |live| live * 7 / 4),
-        }
+    /// Replaces an empty segment with a small frozen one, which [`Directory::skip_shut`] passes over
+    /// until an insert replaces it again.
+    pub fn shut(&self) {
+        let build = &mut |words: &mut [Word]| {
+            let new = words.is_empty().then(|| Segment::build(&[], 0, NO_NOTE))?;
+            // SAFETY: it is not yet published, so it is ours.
+            unsafe { Segment::of(new.0) }?.freeze(&mut Vec::new());
+            Some(new)
+        };
+        // Whoever replaces the new segment clears the bit first, and so after we have begun to set it.
+        let directory = self.call.directory();
+        directory.shut.set_if(directory.index(self.hash), || self.renew(directory, build));
     }
 
-    /// `rebuild`, with as many slots as `slots` makes of the number of entries.
-    fn rebuild_for(self, segment: Segment<'g>, hash: u64, slots: impl Fn(usize) -> usize) {
-        let directory = self.directory();
-        let index = directory.index(hash);
-        // Acquire pairs with the seal in `fill`, so that our retry sees the newer directory.
-        let old = directory.cells[index].load(Acquire);
-        if old == EMPTY {
-            self.fill(directory, index);
-        } else if old == segment.cell.0 {
-            self.renew(&directory.cells[index], segment, |words| {
-                if words.is_empty() {
-                    directory.shut.clear(index);
-                }
-                let spent = segment.header().spent.load(Relaxed);
-                Some(
-                    Segment::build(words, slots(words.len()), spent).with_mark(segment.cell.mark()),
-                )
-            });
-        }
+    /// Restores the tags of a blurred segment. `known` has those of most of its entries.
+    fn sharpen(&self, directory: &Directory, known: &mut [Word]) {
+        known.sort_unstable_by_key(|word| word.place().0);
+        self.renew(directory, &mut |words| {
+            for word in &mut *words {
+                let at = known.binary_search_by_key(&word.place().0, |word| word.place().0);
+                // SAFETY: it was in the segment of an unsealed cell during the call.
+                let hash = |_| unsafe { self.call.keys.hash_at(word.pointer()) } >> self.shift;
+                *word = word.with_tag(at.map_or_else(hash, |at| known[at].tag()));
+            }
+            Some(Segment::build(words, roomy(words.len()), NO_NOTE))
+        });
     }
 
-    /// Freezes `segment`, which came from `cell`, and puts what `build` makes of its entries in its
-    /// place, unless a resize has sealed the cell or another thread comes first.
+    /// Freezes the segment, and puts what `build` makes of its entries in its place in `directory`,
+    /// unless a resize has sealed the cell or another thread comes first.
     fn renew(
-        self,
-        cell: &AtomicU64,
-        segment: Segment<'g>,
-        build: impl FnOnce(&mut [Word]) -> Option<Word>,
+        &self,
+        directory: &Directory,
+        build: &mut dyn FnMut(&mut [Word]) -> Option<Word>,
     ) -> bool {
-        let (old, mut words) = (segment.cell, Vec::with_capacity(segment.homes * LINE));
-        segment.freeze(&mut words);
+        let (cell, old) = (&directory.cells[directory.index(self.hash)], self.segment.cell);
+        let mut words = Vec::with_capacity(self.segment.homes * LINE);
+        self.segment.freeze(&mut words);
         // Spare ourselves the copy if another thread has finished meanwhile.
         let won = !old.is_frozen()
             && cell.load(Acquire) == old.0
@@ -1634,68 +1495,153 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
         }
         won
     }
+}
 
-    /// Replaces an empty segment with a frozen one, and notes that in the directory.
-    #[cold]
-    fn shut(self, directory: &Directory, index: usize, segment: Segment<'g>) {
-        let build = |words: &mut [Word]| {
-            let new = words.is_empty().then(|| Segment::build(&[], 0, NEVER))?;
-            // SAFETY: it is not yet published, so it is ours.
-            unsafe { Segment::of(new.0) }?.freeze(&mut Vec::new());
-            Some(new)
-        };
-        // Whoever replaces the new segment clears the bit first, and so after we have begun to set it.
-        directory.shut.set_if(index, || self.renew(&directory.cells[index], segment, build));
+/// Slots for this many entries, and for about as many inserts before the next rebuild.
+fn roomy(entries: usize) -> usize {
+    entries * 2
+}
+
+/// Puts the newly built segment `new` in `cell` if that still holds `old`, and else frees it.
+fn install(cell: &AtomicU64, old: u64, new: Word) -> bool {
+    let won = cell.compare_exchange(old, new.0, AcqRel, Acquire).is_ok();
+    if !won {
+        // SAFETY: it was never published.
+        unsafe { Segment::free(new) };
+    }
+    won
+}
+
+// ---------------------------------------------------------------------------------------------
+// Resizing
+
+/// The cells of an era.
+pub struct Directory {
+    /// Segments, each with its number of homes in place of a tag, and its blur in place of a
+    /// mark; `EMPTY` while vacant.
+    cells: Box<[AtomicU64]>,
+    shift: u32,
+    /// The directory that vacant cells defer to. Null once no cell is vacant.
+    outgoing: AtomicPtr<Directory>,
+    /// The next cell for `fill_next`.
+    cursor: AtomicUsize,
+    /// The cells whose segments are empty and frozen.
+    shut: Bitmap,
+    /// A word for the caller's use, which begins as zero.
+    pub note: AtomicUsize,
+}
+
+impl Directory {
+    fn create(depth: u32, outgoing: *mut Directory, cell: fn() -> u64) -> *mut Self {
+        Box::into_raw(Box::new(Self {
+            cells: (0..1usize << depth).map(|_| AtomicU64::new(cell())).collect(),
+            shift: 64 - TAG_BITS - depth,
+            outgoing: AtomicPtr::new(outgoing),
+            cursor: AtomicUsize::new(0),
+            shut: Bitmap::new(1 << depth),
+            note: AtomicUsize::new(0),
+        }))
     }
 
-    /// Restores the tags of a blurred segment. `known` has those of most of its entries.
-    #[cold]
-    fn sharpen(self, directory: &'g Directory, index: usize, known: &mut [Word]) {
-        let spot = directory.spot(directory.hash_at(index));
-        let Some(segment) = spot.map(|spot| spot.segment).filter(|it| it.cell.mark() > 0) else {
-            return;
-        };
-        known.sort_unstable_by_key(|word| word.place().0);
-        self.renew(&directory.cells[index], segment, |words| {
-            for word in &mut *words {
-                let at = known.binary_search_by_key(&word.place().0, |word| word.place().0);
-                // SAFETY: it was in a segment of an unsealed cell during our call.
-                let sharp = |_| unsafe { self.sharp_tag(directory, *word) };
-                *word = word.with_tag(at.map_or_else(sharp, |at| known[at].tag()));
-            }
-            Some(Segment::build(words, roomy(words.len()), NEVER))
-        });
+    /// The base-two logarithm of the number of cells.
+    #[inline]
+    pub fn depth(&self) -> u32 {
+        64 - TAG_BITS - self.shift
     }
 
-    /// The tag of an entry in `directory`, from its key's `Hash`.
-    ///
-    /// # Safety
-    /// The entry was in the table at some time during the call.
-    unsafe fn sharp_tag(self, directory: &Directory, word: Word) -> u64 {
-        // SAFETY: so its key is not dropped before the call ends.
-        let key = unsafe { &(*word.pointer().cast::<(K, V)>()).0 };
-        self.engine().hash(key) >> directory.shift
+    /// Whether some cells may be vacant.
+    #[inline]
+    pub fn is_filling(&self) -> bool {
+        !self.outgoing.load(Acquire).is_null()
     }
 
-    /// Like `locate`, but never a segment of an outgoing directory, so all its entries may be read.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn settled(self, hash: u64) -> Spot<'g> {
-        self.settled_in(self.directory(), hash)
+    /// The least hash of a cell.
+    pub fn hash_at(&self, index: usize) -> u64 {
+        (index as u64) << TAG_BITS << self.shift
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn settled_in(self, directory: &'g Directory, hash: u64) -> Spot<'g> {
-        loop {
-            match directory.spot(hash) {
-                Some(spot) => return spot,
-                None => self.fill(directory, directory.index(hash)),
+    /// The least hash from `from` on whose segment is not [shut](Spot::shut).
+    pub fn skip_shut(&self, from: u64) -> Option<u64> {
+        let index = self.shut.first_clear(self.index(from));
+        (index < self.cells.len()).then(|| from.max(self.hash_at(index)))
+    }
+
+    #[inline]
+    fn index(&self, hash: u64) -> usize {
+        (hash >> self.shift >> TAG_BITS) as usize
+    }
+
+    /// What the cell of `hash` holds, and the tag of `hash`.
+    #[inline]
+    fn cell(&self, hash: u64) -> (Word, u64) {
+        let tag = hash >> self.shift & ((1 << TAG_BITS) - 1);
+        // SAFETY: an index has `depth` bits, and there are `1 << depth` cells.
+        let cell = unsafe { self.cells.get_unchecked(self.index(hash)) };
+        (Word(cell.load(Acquire)), tag)
+    }
+
+    #[inline]
+    fn outgoing(&self) -> Option<&Directory> {
+        // SAFETY: it is retired only after this link is cleared, and `self` is borrowed from a call.
+        unsafe { self.outgoing.load(Acquire).as_ref() }
+    }
+}
+
+impl Call<'_> {
+    /// The least depth that the directory may have.
+    #[inline]
+    pub fn floor(&self) -> u32 {
+        self.era().floor
+    }
+
+    /// Publishes a directory of twice or half the size, if `directory` is the present one and is filled.
+    pub fn begin_resize(&self, directory: &Directory, grow: bool) {
+        // Not `directory` itself: the pointer that is freed in the end must be the original.
+        let old = self.era().directory.load(Relaxed);
+        let depth = directory.depth().wrapping_add_signed(if grow { 1 } else { -1 });
+        if ptr::eq(old, directory) && !directory.is_filling() && depth <= 28 {
+            let new = Directory::create(depth, old, || EMPTY);
+            if self.era().directory.compare_exchange(old, new, Release, Relaxed).is_err() {
+                // SAFETY: it was never published.
+                drop(unsafe { Box::from_raw(new) });
             }
         }
     }
 
+    /// Takes a resize one cell further, and tells whether there is more to do.
+    #[cold]
+    pub fn fill_next(&self) -> bool {
+        let directory = self.directory();
+        // From a key's `Hash`, each fill would start the next within it, as deep as there are cells.
+        if own_seat().1.fills.load(Relaxed) > 0 || !directory.is_filling() {
+            return false;
+        }
+        let index = directory.cursor.fetch_add(1, Relaxed);
+        if index < directory.cells.len() {
+            self.fill(directory, index);
+            return true;
+        }
+        // A thread that took a cell may have stopped, so go over them all.
+        for index in 0..directory.cells.len() {
+            self.fill(directory, index);
+        }
+        // Release pairs with `outgoing`: who sees null sees every cell filled.
+        let old = directory.outgoing.swap(ptr::null_mut(), AcqRel);
+        if !old.is_null() {
+            self.retire(Block::Directory(old));
+        }
+        false
+    }
+
     /// Fills a vacant cell, and its twin if the directory is growing.
     #[cold]
-    fn fill(self, directory: &'g Directory, index: usize) {
+    fn fill(&self, directory: &Directory, index: usize) {
+        struct Nested(&'static Notice);
+        impl Drop for Nested {
+            fn drop(&mut self) {
+                self.0.fills.fetch_sub(1, Relaxed);
+            }
+        }
         let Some(outgoing) = directory.outgoing() else { return };
         let growing = directory.cells.len() > outgoing.cells.len();
         let (sources, targets) = if growing {
@@ -1703,12 +1649,13 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
         } else {
             (&outgoing.cells[index * 2..][..2], &directory.cells[index..][..1])
         };
-        // Only a cell seen vacant under our pin vouches for the old segments, and for its entries.
+        // Only a cell seen vacant during our call vouches for the old segments, and for its entries.
         let vacant = [0, 1].map(|i| targets.get(i).is_some_and(|cell| cell.load(Acquire) == EMPTY));
         if !vacant[targets.len() - 1] {
             return;
         }
-        let filling = Filling::begin();
+        let nested = Nested(own_seat().1);
+        let too_deep = nested.0.fills.fetch_add(1, Relaxed) >= 2 * HASHERS;
         let (mut sealed, mut parts, mut blur) = ([EMPTY; 2], [Vec::new(), Vec::new()], 0);
         for (side, source) in sources.iter().enumerate() {
             sealed[side] = source.fetch_or(FROZEN, AcqRel);
@@ -1722,8 +1669,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
                 parts[0].extend(words.into_iter().map(|word| word.with_tag(halved(word))));
                 continue;
             }
-            let tried = segment.header().splitters.fetch_add(1, Relaxed) >= HASHERS
-                || filling.within >= 2 * HASHERS;
+            let tried = segment.header().splitters.fetch_add(1, Relaxed) >= HASHERS || too_deep;
             // The top bit of a tag must stay sharp, since it picks the half.
             blur = if tried && u32::from(old_blur) < TAG_BITS - 1 { old_blur + 1 } else { 0 };
             words.iter().for_each(|word| prefetch(word.pointer(), false));
@@ -1732,7 +1678,7 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
                 let half = (word.tag() >> (TAG_BITS - 1)) as usize;
                 if vacant[half] {
                     // SAFETY: no entry leaves a frozen segment before its new cell is filled.
-                    let sharp = || unsafe { self.sharp_tag(directory, word) };
+                    let sharp = || unsafe { self.keys.hash_at(word.pointer()) } >> directory.shift;
                     parts[half].push(word.with_tag(match (tried, blur) {
                         (false, _) => sharp(),
                         // No blur is left. Rather misplace the key than stop all writes.
@@ -1742,99 +1688,27 @@ impl<'g, K: Hash + Eq, V, S: BuildHasher, X> View<'g, K, V, S, X> {
                 }
             }
         }
-        parts
-            .iter_mut()
-            .flatten()
-            .for_each(|word| *word = word.with_tag(word.tag() >> blur << blur));
+        for word in parts.iter_mut().flatten() {
+            *word = word.with_tag(word.tag() >> blur << blur);
+        }
         // In order, and with no user code between: a table at rest has both halves or neither.
         let mut lost = [false; 2];
         for (half, target) in targets.iter().enumerate().filter(|&(half, _)| vacant[half]) {
-            let new = Segment::build(&parts[half], roomy(parts[half].len()), NEVER).with_mark(blur);
-            // SAFETY: it is not yet published, so it is ours.
-            if !growing && unsafe { Segment::of(new.0) }.is_some_and(Segment::is_dense) {
-                directory.crowded.fetch_min(index, Relaxed);
-            }
-            lost[half] = !install(target, EMPTY, new);
+            let new = Segment::build(&parts[half], roomy(parts[half].len()), NO_NOTE);
+            lost[half] = !install(target, EMPTY, new.with_mark(blur));
             if !lost[half] && half + 1 == targets.len() {
                 for &old in &sealed[..sources.len()] {
-                    self.call.retire(Block::Segment(Word(old)));
+                    self.retire(Block::Segment(Word(old)));
                 }
             }
         }
         // The winner may have blurred what we have hashed, as when a key's `Hash` writes here.
         for half in (0..2).filter(|&half| growing && blur == 0 && lost[half]) {
-            self.sharpen(directory, index & !1 | half, &mut parts[half]);
-        }
-    }
-
-    /// Takes a resize that is under way a little further.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn help_resize(self) {
-        let directory = self.directory();
-        if !directory.outgoing.load(Relaxed).is_null() {
-            self.help(directory);
-        }
-    }
-
-    #[cold]
-    fn help(self, directory: &'g Directory) {
-        // From a key's `Hash`, each fill would start the next within it, as deep as there are cells.
-        if Filling::begin().within == 0 {
-            // More than one cell where so few entries are left that their removal would not see it done.
-            let more = if TINY { 0 } else { 16 * directory.cells.len() / (self.count_now() + 16) };
-            (0..=more).all(|_| self.fill_next(directory));
-        }
-    }
-
-    /// False once the resize has ended.
-    fn fill_next(self, directory: &'g Directory) -> bool {
-        let index = directory.cursor.fetch_add(1, Relaxed);
-        if index < directory.cells.len() {
-            self.fill(directory, index);
-            return true;
-        }
-        // A thread that took a cell may have stopped, so go over them all.
-        for index in 0..directory.cells.len() {
-            self.fill(directory, index);
-        }
-        // Release pairs with `outgoing`: who sees null sees every cell filled.
-        let old = directory.outgoing.swap(ptr::null_mut(), AcqRel);
-        if !old.is_null() {
-            self.call.retire(Block::Directory(old));
-        }
-        false
-    }
-
-    /// Brings the directory to the size that suits the count.
-    pub fn finish_resize(self) {
-        // Bounded, so that other writers cannot keep us here.
-        for _ in 0..=MAX_DEPTH {
-            self.resize_for(self.count_now() as i64);
-            let directory = self.directory();
-            if directory.outgoing().is_none() {
-                return;
+            let spot = self.spot_in(directory, directory.hash_at(index & !1 | half));
+            if let Some(spot) = spot.filter(|spot| spot.segment.cell.mark() > 0) {
+                spot.sharpen(directory, &mut parts[half]);
             }
-            while self.fill_next(directory) {}
         }
-    }
-}
-
-/// Counts the fills that a thread is in, one within another through a key's `Hash`.
-struct Filling {
-    seat: &'static Notice,
-    within: usize,
-}
-
-impl Filling {
-    fn begin() -> Self {
-        let (_, seat): (_, &Notice) = sync::seat();
-        Self { seat, within: seat.fills.fetch_add(1, Relaxed) }
-    }
-}
-
-impl Drop for Filling {
-    fn drop(&mut self) {
-        self.seat.fills.fetch_sub(1, Relaxed);
     }
 }
 
@@ -1894,73 +1768,6 @@ impl Bitmap {
     }
 }
 
-/// Slots for this many entries, and for about as many inserts before the next rebuild.
-fn roomy(entries: usize) -> usize {
-    entries * 2
-}
-
-/// Puts the newly built segment `new` in `cell` if that still holds `old`, and else frees it.
-fn install(cell: &AtomicU64, old: u64, new: Word) -> bool {
-    let won = cell.compare_exchange(old, new.0, AcqRel, Acquire).is_ok();
-    if !won {
-        // SAFETY: it was never published.
-        unsafe { Segment::free(new) };
-    }
-    won
-}
-
-impl<X> Era<X> {
-    fn create(expected: usize, generation: u64) -> *mut Self
-    where
-        X: Default,
-    {
-        // Only a hint, so an absurd one must not exhaust memory.
-        let expected = expected.min(1 << 24);
-        let floor = expected.div_ceil(SEGMENT).next_power_of_two().ilog2();
-        let state = X::default();
-        let directory =
-            Directory::create(floor, ptr::null_mut(), || Segment::build(&[], 0, NEVER).0);
-        Box::into_raw(Box::new(Self {
-            directory: AtomicPtr::new(directory),
-            generation: AtomicU64::new(generation),
-            floor,
-            planned: expected >> floor,
-            len: CachePadded::new(AtomicI64::new(0)),
-            hand: CachePadded::new(AtomicU64::new(generation & HAND_GENERATION)),
-            swept: CachePadded::new(AtomicUsize::new(0)),
-            state,
-        }))
-    }
-
-    /// Frees an era, all but its segments, which go to `segments`.
-    ///
-    /// # Safety
-    /// The era is unlinked, no thread is still in it, and this is its last use.
-    unsafe fn dismantle(era: *mut Self, segments: &mut Vec<Word>) {
-        // SAFETY: the era owns its directory, that owns the outgoing one, and each segment is owned
-        // by its cell or, if the cells that follow from it are vacant, by its outgoing cell.
-        unsafe {
-            let era = Box::from_raw(era);
-            let directory = Box::from_raw(era.directory.load(Relaxed));
-            let mut take = |cell: &AtomicU64| {
-                segments.extend(Some(Word(cell.load(Relaxed))).filter(|cell| cell.is_live()));
-            };
-            directory.cells.iter().for_each(&mut take);
-            let outgoing = directory.outgoing.load(Relaxed);
-            if !outgoing.is_null() {
-                let outgoing = Box::from_raw(outgoing);
-                let growing = directory.cells.len() > outgoing.cells.len();
-                for (index, cell) in outgoing.cells.iter().enumerate() {
-                    let heir = if growing { index * 2 } else { index / 2 };
-                    if directory.cells[heir].load(Relaxed) == EMPTY {
-                        take(cell);
-                    }
-                }
-            }
-        }
-    }
-}
-
 // ---------------------------------------------------------------------------------------------
 // Segments and words
 
@@ -1974,18 +1781,17 @@ fn is_full(line: &Line) -> bool {
 
 /// Pairs a [`Glance`] at a tombstone with the CAS in `update`: whoever finds a key gone sees what
 /// its remover did before.
-#[cfg_attr(not(debug_assertions), inline(always))]
-fn acquire_absences() {
+#[inline]
+pub fn acquire_absences() {
     fence(Acquire);
 }
 
-/// A generation that never comes.
-const NEVER: u64 = u64::MAX;
+/// The note of a segment that has not been given one.
+pub const NO_NOTE: u64 = u64::MAX;
 
 /// Lies just before a segment's first line.
 struct Header {
-    /// The last generation in which the segment was found to have no stale entry.
-    spent: AtomicU64,
+    note: AtomicU64,
     /// How many calls have set out to split the segment.
     splitters: AtomicUsize,
     lines: u32,
@@ -2015,7 +1821,7 @@ impl<'g> Segment<'g> {
 
     /// # Safety
     /// As for `of`, and `address` is that of `cell`.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     unsafe fn at(address: *mut u8, cell: Word) -> Self {
         // SAFETY: it is the address of an allocation.
         let first = unsafe { ptr::NonNull::new_unchecked(address.cast()) };
@@ -2054,15 +1860,6 @@ impl<'g> Segment<'g> {
         !last && (at <= home + REACH || at <= home + self.header().reach as usize)
     }
 
-    fn count(self) -> usize {
-        self.lines().iter().map(|line| Glance::at(line).live().0.count_ones() as usize).sum()
-    }
-
-    /// Whether it was built for far more entries than usual, or for ones that cluster.
-    fn is_dense(self) -> bool {
-        self.homes * LINE > 16 * CROWD || self.header().reach as usize * LINE > 2 * CROWD
-    }
-
     fn prefetch(self) {
         self.lines().iter().take(64).for_each(|line| prefetch(line.as_ptr().cast(), true));
     }
@@ -2099,7 +1896,7 @@ impl<'g> Segment<'g> {
     }
 
     /// A segment of `words`, with about this many `slots`. Equal tags keep their order.
-    fn build(words: &[Word], slots: usize, spent: u64) -> Word {
+    fn build(words: &[Word], slots: usize, note: u64) -> Word {
         let homes = slots.div_ceil(LINE).clamp(1, (1 << TAG_BITS) - 1);
         let mut slots = vec![EMPTY; (homes + 1) * LINE];
         // For each line, how many slots are used, and where the probes that start there have got to.
@@ -2127,7 +1924,7 @@ impl<'g> Segment<'g> {
         let base = allocate(Self::layout(lines));
         let offset = (base.addr() + 32).next_multiple_of(64) - base.addr();
         let header = Header {
-            spent: AtomicU64::new(spent),
+            note: AtomicU64::new(note),
             splitters: AtomicUsize::new(0),
             lines: u32::try_from(lines).expect("segment too large"),
             reach: (longest + longest / 2) as u32,
@@ -2149,7 +1946,7 @@ impl<'g> Segment<'g> {
     ///
     /// # Safety
     /// As for `free`.
-    unsafe fn dismantle(cell: Word, take: impl FnMut(Word)) {
+    unsafe fn dismantle(cell: Word, take: &mut dyn FnMut(Word)) {
         // SAFETY: by our own contract, and the lines are not used after `free`.
         unsafe {
             let slots = Segment::at(cell.pointer(), cell).lines().iter().flatten();
@@ -2177,9 +1974,8 @@ const TOMB: u64 = 1 << 38;
 const FAR: u64 = 1 << 39;
 /// A near address has at least one of these bits.
 const NEAR: u64 = 7 << 40;
-/// The entry lies below its [`Chunk`].
-const BELOW: u64 = 1 << 43;
-const WIDE: u64 = 1 << 44;
+/// Two bits for an entry's class, plus one, or zero for class zero in a place above its [`Chunk`].
+const CLASS_AT: u32 = 43;
 const FROZEN: u64 = 1 << 45;
 const MARK_AT: u32 = 46;
 const TAG_AT: u32 = 64 - TAG_BITS;
@@ -2189,7 +1985,7 @@ const TAG_AT: u32 = 64 - TAG_BITS;
 static REGIONS: [std::sync::atomic::AtomicU64; 1 << 11] =
     [const { std::sync::atomic::AtomicU64::new(0) }; 1 << 11];
 
-/// A slot or a cell: `tag:12 mark:6 FROZEN:1 WIDE:1 BELOW:1 address:43`, for 16-aligned addresses.
+/// A slot or a cell: `tag:12 mark:6 FROZEN:1 class:2 address:43`, for 16-aligned addresses.
 ///
 /// A near address is kept as a signed offset from [`Word::base`]. One that does not fit,
 /// as from a tagged heap, is kept as `FAR`, a region and the lower half.
@@ -2197,7 +1993,7 @@ static REGIONS: [std::sync::atomic::AtomicU64; 1 << 11] =
 struct Word(u64);
 
 impl Word {
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     fn base() -> u64 {
         // Heaps seldom lie just above 0x4000_0000_0000, so small offsets serve as special words.
         let fixed = cfg!(any(target_arch = "x86_64", target_pointer_width = "32"));
@@ -2212,7 +2008,7 @@ impl Word {
             other => other,
         };
         claim(&REGIONS[0]);
-        let near = Self(address.wrapping_sub(Self::base()) >> 4 & (BELOW - 1));
+        let near = Self(address.wrapping_sub(Self::base()) >> 4 & ((1 << CLASS_AT) - 1));
         if near.near() == Some(pointer) && !cfg!(gentab_far) {
             return near;
         }
@@ -2222,7 +2018,7 @@ impl Word {
         Self(FAR | (region as u64) << 28 | (address & 0xFFFF_FFFF) >> 4)
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     fn near(self) -> Option<*mut u8> {
         let address =
             || Self::base().wrapping_add_signed(((self.0 << 21) as i64 >> 21) * 16) as usize;
@@ -2230,7 +2026,7 @@ impl Word {
     }
 
     /// The address, if the word is live.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     fn address(self) -> Option<*mut u8> {
         #[cold]
         #[inline(never)]
@@ -2279,8 +2075,8 @@ impl Word {
     }
 
     #[inline]
-    fn is_wide(self) -> bool {
-        self.0 & WIDE != 0
+    fn class(self) -> usize {
+        ((self.0 >> CLASS_AT) as usize & 3).saturating_sub(1)
     }
 
     #[inline]
@@ -2290,13 +2086,12 @@ impl Word {
 }
 
 /// A set of slots of one line.
-struct Slots(u32);
+pub struct Slots(u32);
 
 impl Slots {
-    /// Victims are sought from the back of a line. A stale entry that has outlived others is likelier
-    /// to be read again, and this is worth half a point of hit ratio.
+    /// The one that was filled last.
     #[inline]
-    fn newest(self) -> Option<usize> {
+    pub fn newest(self) -> Option<usize> {
         Some(self.0.checked_ilog2()? as usize % LINE)
     }
 }
@@ -2326,11 +2121,6 @@ impl Glance {
     #[inline]
     fn live(self) -> Slots {
         Slots(self.matching(NEAR | FAR, 0) ^ ((1 << LINE) - 1))
-    }
-
-    #[inline]
-    fn stale(self, recent: u8) -> Slots {
-        Slots(self.live().0 & !self.matching(63 << MARK_AT, u64::from(recent) << MARK_AT))
     }
 }
 
@@ -2425,7 +2215,7 @@ mod vector {
     }
 
     /// Asks for a cache line, and for the right to write it if `write`.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(super) fn prefetch(address: *const u8, write: bool) {
         // SAFETY: a prefetch has no effect that a program can see, whatever the address. Processors
         // since 2006 that lack `prefetchw` run it as a no-op.
@@ -2441,7 +2231,7 @@ mod vector {
     ///
     /// # Safety
     /// `word` is aligned and allocated. It may be padding, or an atomic that is being written.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     pub(super) unsafe fn prefetch_pointee(word: *const usize) {
         // SAFETY: what is loaded never leaves the assembly, so a program can see no effect.
         unsafe {
@@ -2460,173 +2250,27 @@ mod vector {
 }
 
 // ---------------------------------------------------------------------------------------------
-// Announcing calls
-
-/// A small number for striping. No other thread has it, but for one that is exiting.
-#[inline]
-pub fn seat() -> usize {
-    let (seat, _): (_, &Notice) = sync::seat();
-    seat
-}
-
-/// Seats that differ by a multiple of this share a chain of notices, and a bit in each roster.
-pub const GROUPS: usize = if TINY { 32 } else { 256 };
-
-/// Where a thread announces its call. A call within another takes a later notice of the chain.
-#[derive(Default)]
-#[repr(align(128))]
-pub struct Notice {
-    /// The table's id, or zero between calls.
-    table: AtomicU64,
-    /// How many calls have ended, which tells one from the next.
-    ended: AtomicU64,
-    /// The place of the entry whose value the call is reading, or zero.
-    hazard: AtomicU64,
-    next: Lazy<Notice>,
-
-    // The rest are hints, which a model checker need not see.
-    /// Whether it belongs to a thread's seat.
-    taken: std::sync::atomic::AtomicBool,
-    /// What `ended` was when a roster was last pruned.
-    pruned_at: std::sync::atomic::AtomicU64,
-    /// The stash that the thread last had to move to, plus one.
-    local: std::sync::atomic::AtomicUsize,
-    /// See [`Filling`].
-    fills: std::sync::atomic::AtomicUsize,
-}
-
-impl Notice {
-    fn next(&self) -> &Self {
-        self.next.get_or_init(Self::default)
-    }
-
-    fn of_group(group: usize) -> impl Iterator<Item = &'static Self> {
-        iter::successors(Some(sync::notices(group)), |notice: &&Self| notice.next.get())
-    }
-
-    /// False if the notice is up already.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn post(&self, table: u64) -> bool {
-        // SeqCst pairs with the fence in `dismiss`.
-        self.table.compare_exchange(0, table, SeqCst, Relaxed).is_ok()
-    }
-
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn take_down(&self) {
-        // Release pairs with `scan` and `prune`, whichever of the two words shows them the end.
-        self.ended.store(self.ended.load(Relaxed).wrapping_add(1), Release);
-        self.table.store(0, Release);
-    }
-
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn protect(&self, word: Word, order: std::sync::atomic::Ordering) {
-        let free = self.hazard.compare_exchange(0, word.place().0, order, Relaxed).is_ok();
-        assert!(free, "a call holds one value at a time");
-    }
-
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn release(&self) {
-        // Release pairs with `scan`.
-        self.hazard.store(0, Release);
-    }
-}
-
-/// The fence between an announcement and the looks that it covers, which pairs with the one in
-/// `scan`. On x86 the `SeqCst` update before it is that fence already, as in crossbeam-epoch.
-#[cfg_attr(not(debug_assertions), inline(always))]
-pub fn fence_after_update() {
-    if cfg!(all(any(target_arch = "x86", target_arch = "x86_64"), not(any(gentab_shim, miri)))) {
-        std::sync::atomic::compiler_fence(SeqCst);
-    } else {
-        fence(SeqCst);
-    }
-}
-
-/// The seats worth a look, so that idle threads and those of other tables cost nothing.
-///
-/// A thread announces its work with `SeqCst`, and then joins. Whoever dismisses a seat marks it as
-/// leaving, fences, and then looks for work, so one of the two keeps a busy seat on the roster.
-#[derive(Default)]
-pub struct Roster {
-    /// A bit for each of 32 groups that is listed, below one for each that is leaving.
-    words: [AtomicU64; GROUPS / 32],
-}
-
-impl Roster {
-    /// The word and the bit of `seat`.
-    #[inline]
-    fn bit(&self, seat: usize) -> (&AtomicU64, u64) {
-        (&self.words[seat % GROUPS / 32], 1 << (seat % 32))
-    }
-
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn lists(&self, seat: usize) -> bool {
-        let (word, bit) = self.bit(seat);
-        word.load(SeqCst) & bit != 0
-    }
-
-    /// Lists `seat`. It writes only if the seat is new, or has been dismissed.
-    #[inline]
-    pub fn join(&self, seat: usize) {
-        if !self.lists(seat) {
-            let (word, bit) = self.bit(seat);
-            word.fetch_or(bit, SeqCst);
-        }
-    }
-
-    /// Calls `visit` for each group of seats that may have work, in ascending order.
-    #[inline]
-    pub fn for_each(&self, mut visit: impl FnMut(usize)) {
-        for (index, word) in self.words.iter().enumerate() {
-            // Acquire pairs with `dismiss`, and hands on the end of a dismissed seat's work.
-            let word = word.load(Acquire);
-            let mut seats = (word | word >> 32) as u32;
-            while seats != 0 {
-                visit(index * 32 + seats.trailing_zeros() as usize);
-                seats &= seats - 1;
-            }
-        }
-    }
-
-    /// Takes `group` off, unless it `is_busy`.
-    pub fn dismiss(&self, group: usize, is_busy: impl FnOnce() -> bool) {
-        let (word, listed) = self.bit(group);
-        let both = listed | listed << 32;
-        let leave = |word| (word & both == listed).then_some(word ^ both);
-        // Only the thread that sets the leaving bit clears it.
-        if word.fetch_update(Relaxed, Relaxed, leave).is_ok() {
-            fence(SeqCst);
-            if is_busy() {
-                word.fetch_or(listed, Relaxed);
-            }
-            word.fetch_and(!(listed << 32), Release);
-        }
-    }
-}
-
-// ---------------------------------------------------------------------------------------------
 // Reclamation
 
 /// Garbage other than an entry.
 enum Block {
     Segment(Word),
     Directory(*mut Directory),
-    Era(*mut ()),
+    Era(*mut Era),
     Boxed(Box<dyn Send>),
 }
 
 /// Garbage in the order of its retirement, each item with the number of scans that came before.
 type Queue<T> = VecDeque<(u64, T)>;
 
-#[inline]
 fn pop_before<T>(queue: &mut Queue<T>, scan: u64) -> Option<(u64, T)> {
     if queue.front()?.0 < scan { queue.pop_front() } else { None }
 }
 
-/// The garbage and the free places of whichever call holds it.
+/// The garbage and the free places of whichever call has leased it.
 #[derive(Default)]
 struct Stash {
-    free: [Vec<Word>; 2],
+    free: [Vec<Word>; 3],
     /// Entries that still have their value, and what they weigh.
     values: Queue<Word>,
     weight: u128,
@@ -2635,43 +2279,46 @@ struct Stash {
     blocks: Queue<Block>,
     /// The segments of ripe eras, with the entries that are left in them.
     cleared: Vec<Word>,
-    /// Every era among the blocks was retired before this scan.
-    cleared_before: u64,
-
-    /// Whether the call that holds the stash has written, and how many entries it has retired.
-    wrote: bool,
-    retired: usize,
-    /// How many calls have held it, doubled.
-    turns: u64,
-    /// The writes from one scan to the next, and those since the last.
-    batch: usize,
-    writes: usize,
-
+    /// How many of the blocks are eras.
+    eras: usize,
     scans: u64,
-    /// No pin can see what was retired before this scan. Nor can a call, unless it is in `hazards`.
+    /// No pin can see what was retired before this scan.
+    unpinned: u64,
+    /// Nobody can see a value that was retired before this scan, unless it is among the `hazards`.
     values_ripe: u64,
-    /// Nobody can see anything that was retired before this scan.
+    hazards: Vec<Word>,
+    /// Nobody can see anything else that was retired before this scan.
     ripe: u64,
-    hazards: Vec<u64>,
-    /// The calls that the last scan met, by group, place in its chain and number, each with the last scan that
-    /// had not met it.
+    /// The calls that the last scan met, by group, place in its chain and number, each with the last
+    /// scan that had not met it.
     calls: Vec<((usize, usize, u64), u64)>,
     /// Is set by crossbeam-epoch once the pins that this scan met have ended.
     signal: Option<(Arc<AtomicBool>, u64)>,
-    /// Looks at absent threads since the roster was pruned.
-    absences: usize,
-    /// The stash that may be idle: its position, its turn, and ours when we noted that.
-    watched: (usize, u64, u64),
-    /// Where the holder's sweep for victims has got to: a hash for the segment, and a line.
-    sweep: (u64, usize),
+    /// See [`Call::bookmark`].
+    bookmark: (u64, usize),
+}
+
+/// Told of a panic in a destructor.
+type Caught<'a> = &'a mut dyn FnMut(Box<dyn Any + Send>);
+
+/// Runs user code whose panic is left to the panic hook. Unwinding further would lose the result of
+/// a call that has taken effect, on behalf of an entry that its caller may know nothing of.
+pub fn quietly(f: impl FnOnce()) {
+    catch_unwind(AssertUnwindSafe(f)).unwrap_or_else(dispose);
+}
+
+/// A panic's payload may panic in its own destructor.
+#[cold]
+fn dispose(panic: Box<dyn Any + Send>) {
+    catch_unwind(AssertUnwindSafe(|| drop(panic))).unwrap_or_else(mem::forget);
 }
 
 impl Stash {
     /// # Safety
-    /// `place` is from `pool`, holds nothing, and nobody else can reach it.
+    /// `place` is from `raw`, holds nothing, and nobody else can reach it.
     #[inline]
-    unsafe fn recycle(&mut self, pool: &Pool, place: Word) {
-        let free = &mut self.free[place.is_wide() as usize];
+    unsafe fn recycle(&mut self, raw: &Raw, place: Word) {
+        let (free, pool) = (&mut self.free[place.class()], raw.pool(place));
         if free.len() < pool.keep {
             free.push(place);
         } else {
@@ -2680,54 +2327,57 @@ impl Stash {
         }
     }
 
-    fn is_empty(&self) -> bool {
-        self.values.len() + self.keys.len() + self.blocks.len() + self.cleared.len() == 0
-    }
-
-    /// Gives back what a backlog has left in the queues beyond `spare` items.
-    fn shrink(&mut self, spare: usize) {
-        fn shrink<T>(queue: &mut Queue<T>, spare: usize) {
-            if queue.capacity() > 4 * queue.len() + spare {
-                queue.shrink_to(2 * queue.len());
-            }
+    /// Where a retired entry begins. The caller puts it there.
+    #[inline]
+    fn queue_for(&mut self, entry: Glimpse<'_>) -> &mut Queue<Word> {
+        if entry.0.weighed {
+            self.weight += u128::from(entry.notes()[0].load(Relaxed));
         }
-        shrink(&mut self.values, spare);
-        shrink(&mut self.keys, spare);
-        shrink(&mut self.blocks, spare);
+        if entry.0.weighed || entry.0.drop_value.is_some() {
+            &mut self.values
+        } else {
+            &mut self.keys
+        }
     }
 
-    /// Learns what is ripe among all that has been retired so far. Returns how many of the roster's
-    /// threads are not in the table `id`.
-    fn scan(&mut self, id: u64, roster: &Roster, pins: impl FnOnce() -> bool) -> usize {
-        // Pairs with `fence_after_update`, `join` and `hold_if`: we see an announcement, or its maker
-        // sees what was unlinked.
+    fn scan(&mut self, raw: &Raw) -> usize {
+        // Pairs with `fence_after_update` and `protect`: we see an announcement, or its maker sees
+        // what was unlinked.
         fence(SeqCst);
         self.scans += 1;
-        self.scan_pins(pins());
-        (self.ripe, self.writes) = (self.values_ripe, 0);
+        self.scan_pins(raw);
+        (self.values_ripe, self.ripe) = (self.unpinned, self.unpinned);
         self.hazards.clear();
         let (before, mut absent) = (self.calls.len(), 0);
-        roster.for_each(|group| {
-            let met = self.calls.len();
+        for group in raw.roster.groups() {
+            let met = self.hazards.len();
             for (depth, notice) in Notice::of_group(group).enumerate() {
-                if notice.table.load(Acquire) == id {
+                let word = notice.word.load(Acquire);
+                if Word(word).is_live() {
+                    self.hazards.push(Word(word).place());
+                } else if raw.concerns(word) {
+                    // A call that the last scan did not meet has seen all that was unlinked by then.
                     let call = (group, depth, notice.ended.load(Acquire));
                     let known = self.calls[..before].binary_search_by_key(&call, |it| it.0);
                     let since = known.map_or(self.scans - 1, |at| self.calls[at].1);
                     self.calls.push((call, since));
                     self.ripe = self.ripe.min(since);
-                    self.hazards.push(notice.hazard.load(Acquire));
+                    self.hazards.push(Word(notice.hazard.load(Acquire)));
+                    if word & BROAD != 0 {
+                        self.values_ripe = self.values_ripe.min(since);
+                    }
                 }
             }
-            absent += usize::from(self.calls.len() == met);
-        });
+            absent += usize::from(self.hazards.len() == met);
+        }
         self.calls.drain(..before);
         absent
     }
 
-    fn scan_pins(&mut self, pinned: bool) {
-        if !pinned {
-            self.values_ripe = self.scans;
+    fn scan_pins(&mut self, raw: &Raw) {
+        // Acquire pairs with the drop of a `Counted`.
+        if raw.pins.get().is_none_or(|pins| pins.iter().all(|count| count.load(Acquire) == 0)) {
+            self.unpinned = self.scans;
             return;
         }
         // A grace period takes two steps of the epoch, and each flush takes one if it can.
@@ -2743,456 +2393,365 @@ impl Stash {
             });
             guard.flush();
             if signal.load(Acquire) {
-                self.values_ripe = self.values_ripe.max(*scan);
-                self.signal = None;
+                (self.unpinned, self.signal) = (self.unpinned.max(*scan), None);
                 return;
             }
         }
     }
-}
 
-/// Threads begin with one of so many stashes, and move to the first free one when theirs is taken.
-const SPREAD: usize = 8;
-
-#[derive(Default)]
-struct Local {
-    /// The stash's `turns`, plus one while it is taken.
-    turn: AtomicU64,
-    /// Whether the stash has garbage that any write should free as soon as it can.
-    overdue: AtomicBool,
-    /// Its number on the shelf. The higher that is, the less dead weight it may hold.
-    number: std::sync::atomic::AtomicUsize,
-    stash: UnsafeCell<Stash>,
-}
-
-/// A taken [`Local`].
-struct Holding<'t>(&'t Local);
-
-impl<'t> Holding<'t> {
+    /// Frees a block, a value and a key, as far as any are ripe. False if none was.
     #[inline]
-    fn take(local: &'t Local) -> Option<Self> {
-        // Acquire pairs with the store in `drop`.
-        (local.turn.fetch_or(1, Acquire) & 1 == 0).then(|| Self(local))
-    }
-
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn with<R>(&mut self, f: impl FnOnce(&mut Stash) -> R) -> R {
-        // SAFETY: we took it, so the stash is ours. A call that re-enters takes another.
-        self.0.stash.with_mut(|stash| f(unsafe { &mut *stash }))
-    }
-}
-
-impl Drop for Holding<'_> {
-    #[inline]
-    fn drop(&mut self) {
-        let turn = self.with(|stash| {
-            stash.turns += 2;
-            stash.turns
-        });
-        self.0.turn.store(turn, Release);
-    }
-}
-
-impl<'t, K, V, S, X> Call<'t, K, V, S, X> {
-    /// The notice, if a value must be held to be read. One that has no destructor lasts as its key.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn notice_for_values(&self) -> Option<&'static Notice> {
-        self.notice.filter(|_| mem::needs_drop::<V>())
-    }
-
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn local(&self) -> Option<&'t Local> {
-        // SAFETY: it lives as long as the engine, which we borrow.
-        self.local.get().map(|local| unsafe { local.as_ref() })
-    }
-
-    /// `f` runs no user code, so it cannot come back to this call.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn with_stash<R>(&self, f: impl FnOnce(&mut Stash) -> R) -> R {
-        let local = self.local().unwrap_or_else(|| {
-            let local = mem::ManuallyDrop::new(self.engine.take_local()).0;
-            self.local.set(Some(local.into()));
-            local
-        });
-        mem::ManuallyDrop::new(Holding(local)).with(f)
-    }
-
-    /// Takes over a block that the caller's CAS unlinked.
-    fn retire(&self, block: Block) {
-        self.with_stash(|stash| stash.blocks.push_back((stash.scans, block)));
-    }
-}
-
-/// Told of a panic in a destructor.
-type Caught<'a> = &'a mut dyn FnMut(Box<dyn Any + Send>);
-
-#[cfg_attr(not(debug_assertions), inline(always))]
-fn quietly(f: impl FnOnce(), caught: Caught<'_>) {
-    catch_unwind(AssertUnwindSafe(f)).unwrap_or_else(caught);
-}
-
-/// The panic hook has reported it. Unwinding further would lose the result of a call that has taken
-/// effect, on behalf of an entry that its caller may know nothing of.
-#[cold]
-pub fn dispose(panic: Box<dyn Any + Send>) {
-    // A payload's own destructor may panic too.
-    quietly(|| drop(panic), &mut mem::forget);
-}
-
-impl<K, V, S, X> Engine<K, V, S, X> {
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn take_local(&self) -> Holding<'_> {
-        let own: Option<(_, &Notice)> = sync::own_seat();
-        let number = own.map_or(0, |(number, seat)| {
-            let moved = seat.local.load(Relaxed).wrapping_sub(1);
-            if moved <= self.last_local.load(Relaxed) { moved } else { number % SPREAD }
-        });
-        self.try_local(number).unwrap_or_else(|| self.move_local())
-    }
-
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn try_local(&self, number: usize) -> Option<Holding<'_>> {
-        let holding = Holding::take(self.locals.get(number))?;
-        holding.0.number.store(number, Relaxed);
-        Some(holding)
-    }
-
-    #[cold]
-    fn move_local(&self) -> Holding<'_> {
-        let found = (0..).find_map(|number| Some((number, self.try_local(number)?)));
-        let (number, holding) = found.expect("there are fewer calls than numbers");
-        if number > self.last_local.load(Relaxed) {
-            self.last_local.fetch_max(number, Relaxed);
-        }
-        let (_, seat): (_, &Notice) = sync::seat();
-        seat.local.store(number + 1, Relaxed);
-        holding
-    }
-
-    /// # Safety
-    /// `place` is an entry of this table that is not yet freed.
-    #[inline]
-    unsafe fn weight_of(&self, place: Word) -> u128 {
-        // SAFETY: by our own contract.
-        let note = || unsafe { self.pool(place).notes(place.pointer()) }[0].load(Relaxed);
-        if self.dead_weight.is_some() { note().into() } else { 0 }
-    }
-
-    /// Where a retired entry begins. The caller puts it there.
-    ///
-    /// # Safety
-    /// As for `weight_of`.
-    #[inline]
-    unsafe fn queue_for<'s>(&self, stash: &'s mut Stash, place: Word) -> &'s mut Queue<Word> {
-        if !mem::needs_drop::<V>() && self.dead_weight.is_none() {
-            return &mut stash.keys;
-        }
-        // SAFETY: by our own contract.
-        stash.weight += unsafe { self.weight_of(place) };
-        &mut stash.values
-    }
-
-    /// Whether the values in a stash should go at once.
-    #[inline]
-    fn is_urgent(&self, local: &Local, stash: &Stash) -> bool {
-        let too_heavy = |limit: &AtomicU64| {
-            // These shares add up to one, however many stashes there are.
-            let number = local.number.load(Relaxed) as u128;
-            stash.weight.saturating_mul((number + 1) * (number + 2)) > limit.load(Relaxed).into()
+    fn free_next(&mut self, raw: &Raw, caught: Caught<'_>) -> bool {
+        let mut freed = !self.blocks.is_empty() && self.free_block(raw, caught);
+        let mut run = |destructor: Option<unsafe fn(*mut u8)>, place: Word| {
+            // SAFETY: each entry is retired once, by the thread that unlinked it, and is popped before
+            // each destructor runs. A scan since its retirement has met nobody who could see that
+            // part of it, and whoever comes later finds it unlinked.
+            let drop =
+                |destructor: unsafe fn(_)| catch_unwind(|| unsafe { destructor(place.pointer()) });
+            destructor.map_or(Ok(()), drop).unwrap_or_else(&mut *caught);
         };
-        self.prompt || self.dead_weight.as_ref().is_some_and(too_heavy)
-    }
-
-    /// Ends a call that has taken a stash, once it can see nothing itself.
-    #[inline(never)]
-    fn tidy(&self, mut holding: Holding<'_>) {
-        let local = holding.0;
-        let wrote = holding.with(|stash| {
-            let (wrote, retired) = (mem::take(&mut stash.wrote), mem::take(&mut stash.retired));
-            stash.writes += retired.max(1);
-            if wrote && self.is_urgent(local, stash) {
-                self.collect(local, stash, retired, SHARE + retired);
+        if let Some((scan, place)) = pop_before(&mut self.values, self.values_ripe) {
+            freed = true;
+            if self.hazards.contains(&place) {
+                self.values.push_back((self.scans, place));
             } else {
-                if stash.writes >= stash.batch {
-                    self.scan(stash);
+                raw.prefetch_ahead(&self.values);
+                if raw.weighed {
+                    let weight = Glimpse(raw, place).notes()[0].load(Relaxed);
+                    self.weight = self.weight.saturating_sub(weight.into());
                 }
-                if wrote {
-                    // One is the rule, so that the allocator's thread cache serves the next write.
-                    self.free(stash, stash.batch, SHARE + retired, &mut dispose);
-                } else {
-                    while self.free_block(stash, None) {}
+                run(raw.drop_value, place);
+                match scan < self.ripe {
+                    true => self.keys.push_front((scan, place)),
+                    false => self.keys.push_back((scan, place)),
                 }
             }
-            if wrote && stash.turns - stash.watched.2 >= 2 * IDLE_CALLS {
-                self.adopt(stash);
-            }
-            wrote
-        });
-        drop(holding);
-        if wrote && self.overdue.load(Relaxed) {
-            self.collect_overdue();
         }
+        if let Some((_, place)) = pop_before(&mut self.keys, self.ripe) {
+            freed = true;
+            if raw.drop_key.is_some() && raw.drop_value.is_none() {
+                raw.prefetch_ahead(&self.keys);
+            }
+            run(raw.drop_key, place);
+            // SAFETY: its pair is gone, and no call that could see it is left.
+            unsafe { self.recycle(raw, place) };
+        }
+        freed || !self.cleared.is_empty() && self.unpack(raw)
     }
 
     #[cold]
-    fn scan(&self, stash: &mut Stash) {
-        if !self.prompt {
-            // Entries that own memory may be large, so a small table keeps few dead ones.
-            let light = !mem::needs_drop::<(K, V)>() && self.pools[0].entry.size() <= 64;
-            let len = if light || TINY { usize::MAX } else { self.enter().view().count_now() };
-            stash.batch = (len / 64).clamp(BATCH[0], BATCH[1]);
-        }
-        // Acquire pairs with the drop of a `Pin`.
-        let any =
-            |pins: &[CachePadded<AtomicUsize>; SHELF]| pins.iter().any(|it| it.load(Acquire) > 0);
-        let absent = stash.scan(self.id, &self.roster, || self.pins.get().is_some_and(any));
-        stash.absences += absent;
-        if absent > ABSENCES[0] && stash.absences > ABSENCES[1] {
-            stash.absences = 0;
-            self.prune();
-        }
-        stash.shrink(4 * BATCH[1]);
-        self.pools.iter().for_each(Pool::sweep_if_due);
-    }
-
-    /// Takes the threads off the roster that have made no call lately, or have gone to other tables.
-    #[cold]
-    pub fn prune(&self) {
-        let is_away = |notice: &Notice| {
-            let (table, ended) = (notice.table.load(Relaxed), notice.ended.load(Relaxed));
-            notice.pruned_at.swap(ended, Relaxed) == ended || table != 0 && table != self.id
-        };
-        self.roster.for_each(|group| {
-            // Counted, so that each is asked.
-            if Notice::of_group(group).filter(|notice| !is_away(notice)).count() == 0 {
-                let is_here = |notice: &Notice| notice.table.load(Acquire) == self.id;
-                self.roster.dismiss(group, || Notice::of_group(group).any(is_here));
-            }
-        });
-    }
-
-    /// Frees ripe garbage: one step's worth, and then more while the stash holds `keep` values or
-    /// twice as many keys, up to `budget` steps. Returns what is left of the budget.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn free(&self, stash: &mut Stash, keep: usize, mut budget: usize, caught: Caught<'_>) -> usize {
-        while budget > 0 {
-            let block = !stash.blocks.is_empty() && self.free_block(stash, Some(caught));
-            let entry = self.free_value(stash, caught) | self.free_key(stash, caught);
-            if !(block || entry || !stash.cleared.is_empty() && self.unpack(stash)) {
-                break;
-            }
-            budget -= 1;
-            let backlog = stash.values.len() >= keep || stash.keys.len() >= 2 * keep;
-            if !(block || backlog) && stash.cleared.is_empty() {
-                break;
-            }
-        }
-        budget
-    }
-
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn free_value(&self, stash: &mut Stash, caught: Caught<'_>) -> bool {
-        let Some((scan, place)) = pop_before(&mut stash.values, stash.values_ripe) else {
-            return false;
-        };
-        if stash.hazards.contains(&place.0) {
-            stash.values.push_back((stash.scans, place));
-            return true;
-        }
-        // SAFETY: each entry is retired once, by the thread that unlinked it, and is popped before
-        // its value is dropped. A scan since then has met no pin that could see it and no hazard
-        // pointer to it, and one that comes later finds it unlinked. Others may still read the key.
-        unsafe {
-            Self::prefetch_ahead(&stash.values);
-            stash.weight = stash.weight.saturating_sub(self.weight_of(place));
-            let value = &raw mut (*place.pointer().cast::<(K, V)>()).1;
-            quietly(|| value.drop_in_place(), caught);
-        }
-        match scan < stash.ripe {
-            true => stash.keys.push_front((scan, place)),
-            false => stash.keys.push_back((scan, place)),
-        }
-        true
-    }
-
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn free_key(&self, stash: &mut Stash, caught: Caught<'_>) -> bool {
-        let Some((_, place)) = pop_before(&mut stash.keys, stash.ripe) else { return false };
-        // SAFETY: it is popped first, its value is gone or has no destructor, and every call and pin
-        // that could have seen it has ended.
-        unsafe {
-            if mem::needs_drop::<K>() && !mem::needs_drop::<V>() {
-                Self::prefetch_ahead(&stash.keys);
-            }
-            let key = &raw mut (*place.pointer().cast::<(K, V)>()).0;
-            quietly(|| key.drop_in_place(), caught);
-            stash.recycle(self.pool(place), place);
-        }
-        true
-    }
-
-    /// Starts to fetch the entries whose turn is near, and then what they point to.
-    ///
-    /// # Safety
-    /// The entries of `queue` are not yet freed.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    unsafe fn prefetch_ahead(queue: &Queue<Word>) {
-        let words = (size_of::<(K, V)>() / size_of::<usize>()).min(8);
-        if let Some((_, place)) = queue.get(3) {
-            prefetch(place.pointer(), false);
-            prefetch(place.pointer().cast::<usize>().wrapping_add(words.max(1) - 1).cast(), false);
-        }
-        if let Some((_, place)) = queue.get(1) {
-            for word in 0..words {
-                // SAFETY: it lies within a 16-aligned entry.
-                unsafe { prefetch_pointee(place.pointer().cast::<usize>().add(word)) };
-            }
-        }
-    }
-
-    /// Frees a ripe block. Without `caught`, it leaves one that may run a destructor of the user's.
-    #[cold]
-    fn free_block(&self, stash: &mut Stash, caught: Option<Caught<'_>>) -> bool {
-        if caught.is_none() && matches!(stash.blocks.front(), Some((_, Block::Era(_)))) {
-            return false;
-        }
-        let Some((_, block)) = pop_before(&mut stash.blocks, stash.ripe) else { return false };
-        // SAFETY: as in `free_key`.
-        let free = || unsafe {
+    fn free_block(&mut self, raw: &Raw, caught: Caught<'_>) -> bool {
+        let Some((_, block)) = pop_before(&mut self.blocks, self.ripe) else { return false };
+        self.eras -= usize::from(matches!(block, Block::Era(_)));
+        // SAFETY: it was retired once, is popped first, and no call that could see it is left.
+        let free = AssertUnwindSafe(|| unsafe {
             match block {
                 Block::Segment(cell) => Segment::free(cell),
                 Block::Directory(directory) => drop(Box::from_raw(directory)),
-                Block::Era(era) => Era::<X>::dismantle(era.cast(), &mut stash.cleared),
+                Block::Era(era) => raw.dismantle(era, &mut self.cleared),
                 Block::Boxed(boxed) => drop(boxed),
             }
-        };
-        quietly(free, caught.unwrap_or(&mut dispose));
+        });
+        catch_unwind(free).unwrap_or_else(caught);
         true
     }
 
     /// Queues the entries of one cleared segment, which are ripe.
     #[cold]
-    fn unpack(&self, stash: &mut Stash) -> bool {
-        let Some(cell) = stash.cleared.pop() else { return false };
+    fn unpack(&mut self, raw: &Raw) -> bool {
+        let Some(cell) = self.cleared.pop() else { return false };
+        let queue = &mut |place| self.queue_for(Glimpse(raw, place)).push_front((0, place));
         // SAFETY: its era was ripe, and owned the segment and the entries in it.
-        unsafe {
-            Segment::dismantle(cell, |place| self.queue_for(stash, place).push_front((0, place)))
-        };
-        if stash.cleared.is_empty() {
-            stash.cleared = Vec::new();
-        }
+        unsafe { Segment::dismantle(cell, queue) };
         true
     }
+}
 
-    /// Scans, and frees all that is ripe within `budget`, beginning with the `newest` values. Returns
-    /// what is left of the budget.
-    #[inline(never)]
-    fn collect(&self, local: &Local, stash: &mut Stash, newest: usize, budget: usize) -> usize {
-        if stash.is_empty() {
-            return budget;
-        }
-        self.scan(stash);
-        if stash.values_ripe == stash.scans {
-            stash.values.rotate_right(newest.min(stash.values.len()));
-        }
-        let left = self.free(stash, 0, budget, &mut dispose);
-        let has_era = stash.blocks.front().is_some_and(|block| block.0 < stash.cleared_before);
-        if left == 0 || (has_era || !stash.values.is_empty()) && self.is_urgent(local, stash) {
-            self.mark_overdue(local);
-        }
-        left
+/// The right to use a stash.
+pub struct Lease<'t> {
+    raw: &'t Raw,
+    stash: &'t (AtomicBool, UnsafeCell<Stash>),
+    number: usize,
+}
+
+impl Drop for Lease<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.stash.0.store(false, Release);
+    }
+}
+
+/// What a stash holds.
+pub struct Backlog {
+    /// Entries that have their value.
+    pub values: usize,
+    /// What those weigh.
+    pub weight: u128,
+    /// Whether the last scan met a read or a pin that may see any of them.
+    pub held_back: bool,
+    /// Entries that have only their key.
+    pub keys: usize,
+    /// Other garbage.
+    pub blocks: usize,
+    /// How much of that is eras, which may hold entries.
+    pub eras: usize,
+    /// Whether any of it is ripe.
+    pub ripe_block: bool,
+}
+
+impl<'t> Lease<'t> {
+    #[inline]
+    fn with<R>(&mut self, f: impl FnOnce(&Raw, &mut Stash) -> R) -> R {
+        // SAFETY: we set the flag, so the stash is ours. A call that re-enters takes another.
+        self.stash.1.with_mut(|stash| f(self.raw, unsafe { &mut *stash }))
     }
 
-    fn mark_overdue(&self, local: &Local) {
-        local.overdue.store(true, Relaxed);
-        // Release pairs with `collect_overdue`.
-        self.overdue.swap(true, Release);
+    /// Its table, and its number there. Numbers are small: each is taken only if all below it are.
+    pub fn home(&self) -> (&'t Raw, usize) {
+        (self.raw, self.number)
     }
 
-    #[cold]
-    fn collect_overdue(&self) {
-        self.overdue.swap(false, Acquire);
-        let mut budget = SHARE;
-        for local in self.locals.iter().filter(|local| local.overdue.load(Relaxed)) {
-            match (budget > 0).then(|| Holding::take(local)).flatten() {
-                Some(mut holding) => {
-                    local.overdue.store(false, Relaxed);
-                    budget = holding.with(|stash| self.collect(local, stash, 0, budget));
-                }
-                None => self.mark_overdue(local),
+    /// What it holds.
+    #[inline]
+    pub fn backlog(&mut self) -> Backlog {
+        self.with(|_, it| Backlog {
+            values: it.values.len(),
+            weight: it.weight,
+            held_back: it.values_ripe < it.scans,
+            keys: it.keys.len(),
+            blocks: it.blocks.len() + it.cleared.len(),
+            eras: it.eras,
+            ripe_block: !it.cleared.is_empty()
+                || it.blocks.front().is_some_and(|front| front.0 < it.ripe),
+        })
+    }
+
+    /// Learns what is ripe, and returns how many groups on the roster were not in the table. If all
+    /// values are ripe, the `newest` of them come first from now on.
+    pub fn scan(&mut self, newest: usize) -> usize {
+        self.with(|raw, stash| {
+            let absent = stash.scan(raw);
+            if stash.values_ripe == stash.scans {
+                stash.values.rotate_right(newest.min(stash.values.len()));
+            }
+            absent
+        })
+    }
+
+    /// Frees a block, a value and a key, as far as any are ripe. False if none was.
+    #[inline]
+    pub fn free_next(&mut self) -> bool {
+        self.with(|raw, stash| stash.free_next(raw, &mut dispose))
+    }
+
+    /// Frees the ripe blocks that come before any era, and so runs no destructor of the user's.
+    pub fn free_blocks(&mut self) {
+        let is_plain = |stash: &Stash| !matches!(stash.blocks.front(), Some((_, Block::Era(_))));
+        self.with(|raw, stash| while is_plain(stash) && stash.free_block(raw, &mut dispose) {});
+    }
+
+    /// Gives back what a backlog has left in the queues beyond `spare` items. With none to spare, the
+    /// free places go back to their pools too.
+    pub fn trim(&mut self, spare: usize) {
+        fn trim<T>(queue: &mut Queue<T>, spare: usize) {
+            if queue.capacity() > 4 * queue.len() + spare {
+                queue.shrink_to(2 * queue.len());
             }
         }
+        self.with(|raw, stash| {
+            trim(&mut stash.values, spare);
+            trim(&mut stash.keys, spare);
+            trim(&mut stash.blocks, spare);
+            if stash.cleared.is_empty() {
+                stash.cleared = Vec::new();
+            }
+            for place in stash.free.iter_mut().filter(|_| spare == 0).flat_map(mem::take) {
+                // SAFETY: a free list owns its places.
+                unsafe { raw.pool(place).give_back(place) };
+            }
+        });
+    }
+}
+
+impl<'t> Call<'t> {
+    /// Our stash. No user code runs while it is borrowed, so nothing can come back to it.
+    #[inline]
+    fn lease(&self) -> mem::ManuallyDrop<Lease<'t>> {
+        mem::ManuallyDrop::new(match self.stash.get() {
+            // SAFETY: it lives as long as the table, which we borrow.
+            Some((stash, number)) => {
+                Lease { raw: self.raw, stash: unsafe { stash.as_ref() }, number }
+            }
+            None => {
+                let lease = self.raw.lease_any();
+                self.stash.set(Some((lease.stash.into(), lease.number)));
+                lease
+            }
+        })
     }
 
-    /// Looks after the stash that `own` has been watching, if no call has taken it meanwhile, and
-    /// goes on to watch the next.
+    /// A place with its notes zeroed, and no pair yet.
+    fn take_place(&self, class: usize) -> Word {
+        self.retired.set(self.retired.get().or(Some(0)));
+        let pool = &self.raw.pools[class];
+        let place = self.lease().with(|_, stash| {
+            let free = &mut stash.free[class];
+            let place = free.pop().unwrap_or_else(|| pool.refill(free, class));
+            free.last().inspect(|next| prefetch(next.pointer(), true));
+            place
+        });
+        for note in 0..pool.notes {
+            // SAFETY: the place is ours alone, and the pool laid it out for so many notes.
+            unsafe {
+                place
+                    .pointer()
+                    .add(pool.notes_at)
+                    .cast::<AtomicU64>()
+                    .add(note)
+                    .write(AtomicU64::new(0))
+            };
+        }
+        place
+    }
+
+    /// Takes over a block that the caller's CAS unlinked.
+    fn retire(&self, block: Block) {
+        self.lease().with(|_, stash| {
+            stash.eras += usize::from(matches!(block, Block::Era(_)));
+            stash.blocks.push_back((stash.scans, block));
+        });
+    }
+
+    /// Swaps two words that stay with the stash, and so mostly with the thread, for `new` if given.
+    #[inline]
+    pub fn bookmark(&self, new: Option<(u64, usize)>) -> (u64, usize) {
+        self.lease().with(|_, stash| {
+            new.map_or(stash.bookmark, |new| mem::replace(&mut stash.bookmark, new))
+        })
+    }
+}
+
+impl Raw {
+    /// The stash of this number, unless it is leased.
+    #[inline]
+    pub fn lease(&self, number: usize) -> Option<Lease<'_>> {
+        let stash = self.stashes.get(number);
+        // Acquire pairs with the drop of a `Lease`.
+        (!stash.0.swap(true, Acquire)).then(|| Lease { raw: self, stash, number })
+    }
+
+    /// Threads begin with one of a few stashes, and move to the first free one when theirs is leased.
+    /// So there are about as many as there have been writes at once, however many threads there are.
+    #[inline]
+    fn lease_any(&self) -> Lease<'_> {
+        let (seat, notice) = own_seat();
+        let moved = &notice.moved[self.id as usize % notice.moved.len()];
+        let number = moved.load(Relaxed) ^ self.id << 20;
+        self.lease(if number >> 20 == 0 { number as usize } else { seat % 8 })
+            .unwrap_or_else(|| self.lease_first(moved))
+    }
+
     #[cold]
-    fn adopt(&self, own: &mut Stash) {
-        let (at, turn, _) = own.watched;
-        let mut locals = self.locals.iter().enumerate().skip(at);
-        let idle = locals.next().filter(|(_, local)| local.turn.load(Relaxed) == turn);
-        if let Some(mut holding) = idle.and_then(|(_, local)| Holding::take(local)) {
-            let local = holding.0;
-            holding.with(|stash| match stash.is_empty() {
-                true => self.strip(stash),
-                false => self.mark_overdue(local),
-            });
-        }
-        let next = locals.next().or_else(|| self.locals.iter().enumerate().next());
-        own.watched =
-            next.map_or((0, 0, own.turns), |(at, it)| (at, it.turn.load(Relaxed), own.turns));
+    fn lease_first(&self, moved: &atomic::AtomicU64) -> Lease<'_> {
+        let lease = (0..).find_map(|number| self.lease(number)).expect("numbers outlast calls");
+        moved.store(self.id << 20 ^ lease.number as u64, Relaxed);
+        lease
     }
 
-    /// Frees the garbage that nobody can still see, whichever thread retired it. If `thorough`, it
-    /// looks again for short calls and pins to end, and gives pooled memory back too.
-    pub fn reclaim(&self, thorough: bool) {
-        for mut holding in self.locals.iter().filter_map(|local| Holding::take(local)) {
-            let local = holding.0;
-            holding.with(|stash| {
-                for _ in 0..if thorough && !TINY { 16 } else { 1 } {
-                    self.collect(local, stash, 0, usize::MAX);
-                }
-                stash.shrink(4 * BATCH[1]);
-                if thorough {
-                    self.strip(stash);
-                }
-            });
-        }
-        self.pools.iter().for_each(if thorough { Pool::sweep } else { Pool::sweep_if_due });
+    /// The count of the present contents.
+    pub fn count(&self) -> usize {
+        let _posted = self.post(self.name());
+        // SAFETY: an era is freed only once it is ripe.
+        unsafe { &*self.era.load(Acquire) }.len.load(Relaxed).max(0) as usize
     }
 
-    /// Gives a stash's free places and buffers back.
-    fn strip(&self, stash: &mut Stash) {
-        for place in mem::take(&mut stash.free).into_iter().flatten() {
-            // SAFETY: a free list owns its places.
-            unsafe { self.pool(place).give_back(place) };
+    /// Whether a dead entry holds little memory, and none that it owns.
+    pub fn is_light(&self) -> bool {
+        self.drop_key.or(self.drop_value).is_none() && self.pools[0].entry.size() <= 64
+    }
+
+    /// Frees the pages whose places have all come back: at once if `eager`, or else once they are many.
+    pub fn sweep_pools(&self, eager: bool) {
+        self.pools.iter().filter(|pool| eager || pool.has_many_idle()).for_each(Pool::sweep);
+    }
+
+    /// Starts to fetch the entries whose turn is near, and then what they point to.
+    #[inline]
+    fn prefetch_ahead(&self, queue: &Queue<Word>) {
+        let words = (self.pools[0].notes_at / size_of::<usize>()).min(8);
+        if let Some((_, place)) = queue.get(3) {
+            prefetch(place.pointer(), false);
+            prefetch(
+                place.pointer().wrapping_add(words * size_of::<usize>()).wrapping_sub(1),
+                false,
+            );
         }
-        stash.shrink(0);
+        if let Some((_, place)) = queue.get(1) {
+            // SAFETY: the words lie within a 16-aligned entry that is not yet freed.
+            (0..words).for_each(|word| unsafe {
+                prefetch_pointee(place.pointer().cast::<usize>().add(word))
+            });
+        }
+    }
+
+    /// Frees an era, all but its segments, which go to `segments`.
+    ///
+    /// # Safety
+    /// The era is ours and unlinked, no thread is still in it, and this is its last use.
+    unsafe fn dismantle(&self, era: *mut Era, segments: &mut Vec<Word>) {
+        // SAFETY: the era owns its directory, that owns the outgoing one, and each segment is owned
+        // by its cell or, if the cells that follow from it are vacant, by its outgoing cell.
+        unsafe {
+            let directory = Box::from_raw((*era).directory.load(Relaxed));
+            let word = |cell: &AtomicU64| Word(cell.load(Relaxed));
+            segments.extend(directory.cells.iter().map(word).filter(|cell| cell.is_live()));
+            let outgoing = directory.outgoing.load(Relaxed);
+            if !outgoing.is_null() {
+                let outgoing = Box::from_raw(outgoing);
+                let growing = directory.cells.len() > outgoing.cells.len();
+                for (index, cell) in outgoing.cells.iter().enumerate() {
+                    let successor = if growing { index * 2 } else { index / 2 };
+                    if directory.cells[successor].load(Relaxed) == EMPTY {
+                        segments.push(word(cell));
+                    }
+                }
+            }
+            (self.drop_era)(era);
+        }
+    }
+
+    /// Drops everything, and then passes on the first panic of a destructor, as a `Vec` would.
+    ///
+    /// # Safety
+    /// This is the last use of the table.
+    unsafe fn destroy(&mut self) {
+        let (mut era, mut first) = (Some((0, Block::Era(self.era.load(Relaxed)))), None);
+        let mut caught = |panic| if first.is_none() { first = Some(panic) } else { dispose(panic) };
+        let spare = CachePadded::default();
+        // Nobody else is in the table, so all is ripe, and a forgotten call's stash is ours too.
+        for stash in self.stashes.iter().map(|it| it.1).chain([&spare]) {
+            let mut lease = Lease { raw: self, stash, number: 0 };
+            lease.with(|raw, stash| {
+                (stash.ripe, stash.values_ripe, stash.hazards) = (u64::MAX, u64::MAX, Vec::new());
+                stash.eras += 1;
+                stash.blocks.extend(era.take());
+                while stash.free_next(raw, &mut caught) {}
+            });
+            lease.trim(0);
+        }
+        self.sweep_pools(true);
+        match first {
+            Some(panic) if !std::thread::panicking() => resume_unwind(panic),
+            other => other.map_or((), dispose),
+        }
     }
 }
 
 impl<K, V, S, X> Drop for Engine<K, V, S, X> {
     fn drop(&mut self) {
-        let mut era = Some((0, Block::Era(self.era.load(Relaxed).cast())));
-        let mut first = None;
-        let mut caught = |panic| if first.is_none() { first = Some(panic) } else { dispose(panic) };
-        let spare = Local::default();
-        // Nobody else is in the table, so all is ripe, and a forgotten call's stash is ours too.
-        for local in self.locals.iter().map(|local| &**local).chain([&spare]) {
-            Holding(local).with(|stash| {
-                (stash.ripe, stash.values_ripe, stash.hazards) = (u64::MAX, u64::MAX, Vec::new());
-                stash.blocks.extend(era.take());
-                self.free(stash, 0, usize::MAX, &mut caught);
-                self.strip(stash);
-            });
-        }
-        self.pools.iter().for_each(Pool::sweep);
-        // As from a `Vec`, but a second panic does not abort.
-        first.into_iter().for_each(if std::thread::panicking() {
-            dispose
-        } else {
-            |it| resume_unwind(it)
-        });
+        // SAFETY: it is the last, and the types that its destructors know are still valid here.
+        unsafe { self.raw.destroy() };
     }
 }
 
@@ -3212,7 +2771,7 @@ fn allocate(layout: Layout) -> *mut u8 {
 
 /// The header of a page of places. Allocators leave holes around aligned requests, so the page lies
 /// anywhere, and this lies at the one multiple of the page size within it. A place finds it by
-/// rounding its own address, up if it is `BELOW`.
+/// rounding its own address, up if it lies below.
 struct Chunk {
     /// A bit for each place that was given back; whoever sets the first one lists the chunk. From
     /// `OFFSET_AT` up, the distance from the start of the page.
@@ -3240,10 +2799,17 @@ struct Pool {
 }
 
 impl Pool {
-    fn new(pair: Layout, notes: usize) -> Self {
+    fn for_classes(pair: Layout, config: &Config) -> [Self; 3] {
+        assert!(!config.weighed || !config.notes.contains(&0), "a weight needs a note");
+        // Only class zero has a bit to say on which side of its chunk a place lies. Larger places tell
+        // by their address.
+        [(0, 1), (1, 32), (2, 32)].map(|(class, least)| Self::new(pair, config.notes[class], least))
+    }
+
+    fn new(pair: Layout, notes: usize, least: usize) -> Self {
         let laid_out = Layout::array::<AtomicU64>(notes).and_then(|words| pair.extend(words));
         let (entry, notes_at) = laid_out.expect("entry too large");
-        let entry = Layout::from_size_align(entry.size().max(1), entry.align().max(16));
+        let entry = Layout::from_size_align(entry.size().max(least), entry.align().max(16));
         let entry = entry.expect("entry too large").pad_to_align();
         // One survivor holds a whole chunk, which only pays where the allocator's overhead counts.
         let pooled = entry.size() <= 64 && entry.align() == 16 && !cfg!(gentab_unpooled);
@@ -3256,7 +2822,7 @@ impl Pool {
             keep: if cfg!(gentab_unpooled) {
                 0
             } else {
-                (4 * BATCH[1]).min((1 << 16) / entry.size())
+                (if TINY { 4 } else { 512 }).min((1 << 16) / entry.size())
             },
             listed: AtomicPtr::new(ptr::null_mut()),
             chunks: AtomicUsize::new(0),
@@ -3285,8 +2851,9 @@ impl Pool {
 
     /// Returns a place, and adds others to `free`.
     #[cold]
-    fn refill(&self, free: &mut Vec<Word>, wide: bool) -> Word {
-        let place = |at, side| Word(Word::pack(at).0 | side | if wide { WIDE } else { 0 });
+    fn refill(&self, free: &mut Vec<Word>, class: usize) -> Word {
+        let bits = |below| if class == 0 { below } else { class as u64 + 1 };
+        let place = |at, below| Word(Word::pack(at).0 | bits(below) << CLASS_AT);
         let Some(page) = self.page else { return place(allocate(self.entry), 0) };
         let mut chunk = self.take_list();
         // SAFETY: the list that we took is ours, and a chunk lives while any place of it is out. A
@@ -3313,7 +2880,7 @@ impl Pool {
             for bit in (0..OFFSET_AT as usize).rev().filter(|bit| bits >> bit & 1 != 0) {
                 let below = (OFFSET_AT as usize - bit) * size;
                 free.push(match below <= (bits >> OFFSET_AT) as usize {
-                    true => place(chunk.sub(below), BELOW),
+                    true => place(chunk.sub(below), 1),
                     false => place(chunk.add(16 + bit * size), 0),
                 });
             }
@@ -3331,9 +2898,12 @@ impl Pool {
             let Some(page) = self.page else { return alloc::dealloc(pointer, self.entry) };
             let past = pointer.addr() & (page.size() - 1);
             let places = |bytes: usize| bytes as u32 / self.entry.size() as u32;
-            let (chunk, bit) = match place.0 & BELOW {
-                0 => (pointer.sub(past), places(past - 16)),
-                _ => (pointer.add(page.size() - past), OFFSET_AT - places(page.size() - past)),
+            // Of sizes 32, 48 and 64, none divides the page's size less 16.
+            let below = place.0 >> CLASS_AT & 3 == 1
+                || past as u32 % self.entry.size() as u32 != 16 % self.entry.size() as u32;
+            let (chunk, bit) = match below {
+                false => (pointer.sub(past), places(past - 16)),
+                true => (pointer.add(page.size() - past), OFFSET_AT - places(page.size() - past)),
             };
             let chunk = chunk.cast::<Chunk>();
             let before = (*chunk).free.fetch_or(1 << bit, AcqRel);
@@ -3382,11 +2952,9 @@ impl Pool {
         }
     }
 
-    fn sweep_if_due(&self) {
+    fn has_many_idle(&self) -> bool {
         let idle = self.idle.load(Relaxed);
-        if idle > 8 && idle > self.chunks.load(Relaxed) / 8 {
-            self.sweep();
-        }
+        idle > 8 && idle > self.chunks.load(Relaxed) / 8
     }
 
     /// Frees the chunks whose places have all come back.
@@ -3419,7 +2987,7 @@ impl Pool {
 // Lock-free cells, for the engine and for the layers above it
 
 /// Starts to fetch the cache line of a word that is about to be written.
-#[cfg_attr(not(debug_assertions), inline(always))]
+#[inline]
 pub fn prefetch_word(word: &AtomicU64) {
     prefetch(ptr::from_ref(word).cast(), true);
 }
@@ -3476,7 +3044,7 @@ impl<T> Drop for Lazy<T> {
     }
 }
 
-/// A box that can be replaced while pinned threads read it. An old value becomes garbage of a table,
+/// A box that can be replaced while other calls read it. An old value becomes garbage of a table,
 /// and goes when that is dropped, so all calls must use the same table. They panic otherwise.
 pub struct Swap<T>(Lazy<T>, AtomicU64);
 
@@ -3487,24 +3055,19 @@ impl<T> Default for Swap<T> {
 }
 
 impl<T: Send + Sync + 'static> Swap<T> {
-    /// The present value, which the view's pin keeps alive.
+    /// The present value, which the call keeps alive.
     #[inline]
-    pub fn get<'g, K, V, S, X>(&'g self, view: View<'g, K, V, S, X>) -> Option<&'g T> {
-        // SAFETY: an old value is retired to the table that `view` pins, as checked below.
+    pub fn get<'g>(&'g self, call: &'g Call<'_>) -> Option<&'g T> {
+        // SAFETY: an old value is retired to the table of `call`, as checked below.
         // SeqCst, so that a caller that writes into a value can tell whether it was replaced first.
         let value = unsafe { self.0.0.load(SeqCst).as_ref() };
         // Relaxed: the table's id is published with the value.
-        value.inspect(|_| assert!(self.1.load(Relaxed) == view.engine().id, "wrong table"))
+        value.inspect(|_| assert!(self.1.load(Relaxed) == call.raw.id, "wrong table"))
     }
 
     /// Puts in `new` if the present value is `old`.
-    pub fn replace<K, V, S, X>(
-        &self,
-        view: View<'_, K, V, S, X>,
-        old: Option<&T>,
-        new: Option<T>,
-    ) -> bool {
-        let id = view.engine().id;
+    pub fn replace(&self, call: &Call<'_>, old: Option<&T>, new: Option<T>) -> bool {
+        let id = call.raw.id;
         assert!(
             self.1.compare_exchange(0, id, Relaxed, Relaxed).err().unwrap_or(id) == id,
             "wrong table"
@@ -3515,42 +3078,47 @@ impl<T: Send + Sync + 'static> Swap<T> {
         // Whichever box is left over now belongs to this `Lazy` alone.
         let garbage = Lazy(AtomicPtr::new(swapped.unwrap_or(new)), PhantomData);
         if swapped.is_ok() && !old.is_null() {
-            view.call.retire(Block::Boxed(Box::new(garbage)));
+            call.retire(Block::Boxed(Box::new(garbage)));
         }
         swapped.is_ok()
     }
 }
 
 /// A `T` for each seat that asks for one, made on demand. A binary tree, so high seats are near too.
-pub struct Shelf<T> {
-    items: [Lazy<T>; SHELF],
+pub struct Striped<T> {
+    items: [Lazy<T>; STRIPES],
     next: [Lazy<Self>; 2],
 }
 
-impl<T> Default for Shelf<T> {
+impl<T> Default for Striped<T> {
     fn default() -> Self {
         Self { items: Default::default(), next: Default::default() }
     }
 }
 
-impl<T: Default> Shelf<T> {
+impl<T: Default> Striped<T> {
     /// The item of `seat`.
     #[inline]
     pub fn get(&self, seat: usize) -> &T {
-        let (mut shelf, mut path) = (self, seat / SHELF + 1);
+        let (mut node, mut path) = (self, seat / STRIPES + 1);
         while path > 1 {
-            (shelf, path) = (shelf.next[path % 2].get_or_init(Self::default), path / 2);
+            (node, path) = (node.next[path % 2].get_or_init(Self::default), path / 2);
         }
-        shelf.items[seat % SHELF].get_or_init(T::default)
+        node.items[seat % STRIPES].get_or_init(T::default)
     }
 
-    /// The items made so far.
-    pub fn iter(&self) -> impl Iterator<Item = &T> {
+    /// The items made so far, with their seats.
+    pub fn iter(&self) -> impl Iterator<Item = (usize, &T)> {
         let mut ahead = Vec::new();
-        let shelves = iter::successors(Some(self), move |&shelf| {
-            ahead.extend(shelf.next.iter().filter_map(Lazy::get));
+        let nodes = iter::successors(Some((1_usize, self)), move |&(path, node)| {
+            let child =
+                |side: usize| Some((path + ((1 + side) << path.ilog2()), node.next[side].get()?));
+            ahead.extend([0, 1].into_iter().filter_map(child));
             ahead.pop()
         });
-        shelves.flat_map(|shelf| shelf.items.iter().filter_map(Lazy::get))
+        nodes.flat_map(|(path, node)| {
+            let seats = ((path - 1) * STRIPES..).zip(&node.items);
+            seats.filter_map(|(seat, item)| Some((seat, item.get()?)))
+        })
     }
 }

@@ -53,34 +53,47 @@ mod compute;
 mod counter;
 #[allow(unsafe_code)]
 mod engine;
+mod events;
+mod expiry;
 mod hasher;
+mod iter;
 mod key;
+mod loading;
 #[cfg(feature = "manager")]
 pub mod manager;
 #[cfg(doctest)]
 mod misuse;
+mod pacer;
 #[cfg(feature = "persistent")]
 mod persistent;
 pub mod policy;
+mod scan;
 #[cfg(feature = "serde")]
 mod serde_impl;
+mod sizing;
 #[cfg(feature = "snapshot")]
 pub mod snapshot;
+mod stats;
 mod store;
 mod sync;
 mod table;
 mod walk;
+mod weight;
 
-pub use cache::*;
+pub use cache::{Cache, CacheBuilder, PinnedCache, SettingsError};
 pub use compute::{Change, Outcome};
 pub use counter::{Counter, CounterError};
+pub use events::{Cause, Event};
+pub use expiry::{Clock, Expiry, Janitor, ManualClock, Remaining};
 pub use hasher::{DefaultHasher, DefaultState};
+pub use iter::{Iter, Keys};
 pub use key::{Lookup, Pair};
 #[cfg(feature = "persistent")]
 pub use persistent::PersistentLru;
 pub use policy::name::Policy;
+pub use stats::{Info, Stats};
 pub use table::{PinnedTable, Table};
-pub use walk::{Continuation, IntoIter, Iter, Keys};
+pub use walk::{Continuation, IntoIter};
 
 /// Compiles and runs the pages of the manual whose code is whole programs.
 #[cfg(all(doctest, feature = "glob", feature = "persistent"))]

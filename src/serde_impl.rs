@@ -23,12 +23,9 @@ use crate::Table;
 impl<K: Serialize + Hash + Eq, V: Serialize, S: BuildHasher> Serialize for Table<K, V, S> {
     fn serialize<T: Serializer>(&self, serializer: T) -> Result<T::Ok, T::Error> {
         let pin = self.store().pin();
-        let view = pin.view();
-        let mut pairs = Vec::with_capacity(view.count_now());
-        let mut from = Some(0);
-        while let Some(hash) = from {
-            from = view.scan(hash, usize::MAX, |entry| pairs.push((entry.key(), entry.value())));
-        }
+        let call = pin.enter();
+        let mut pairs = Vec::with_capacity(call.len());
+        call.scan_all(&mut |entry| pairs.push(self.store().pinned(&call, &entry)));
         serializer.collect_map(pairs)
     }
 }

@@ -1,23 +1,18 @@
 //! The calls that tables and caches share, written once over the few steps in which they differ.
 
 use std::hash::{BuildHasher, Hash};
+use std::mem;
 
-use crate::engine::{Engine, Entry, Fresh, Held, View};
-use crate::{Change, Counter, CounterError, Lookup, Outcome};
+use crate::compute::{Change, Outcome};
+use crate::counter::{Counter, CounterError};
+use crate::engine::{Call, Engine, Entry, Fresh, Glimpse, Held, Pin};
+use crate::key::Lookup;
 
-pub(crate) type ViewOf<'g, T> =
-    View<'g, <T as Store>::Key, <T as Store>::Value, <T as Store>::Hasher, <T as Store>::State>;
-pub(crate) type EntryOf<'g, T> =
-    Entry<'g, <T as Store>::Key, <T as Store>::Value, <T as Store>::Hasher, <T as Store>::State>;
-pub(crate) type FreshOf<'g, T> =
-    Fresh<'g, <T as Store>::Key, <T as Store>::Value, <T as Store>::Hasher, <T as Store>::State>;
-
-/// A fresh entry that was not added, after the one that its key has already. Without that, the
-/// contents were cleared, and the caller needs a new view.
-pub(crate) type Taken<'g, T> = (Option<EntryOf<'g, T>>, FreshOf<'g, T>);
+pub(crate) type PinOf<'t, T> =
+    Pin<'t, <T as Store>::Key, <T as Store>::Value, <T as Store>::Hasher, <T as Store>::State>;
 
 /// A live entry, and its value.
-pub(crate) type Found<'g, T> = (EntryOf<'g, T>, Held<'g, <T as Store>::Value>);
+pub(crate) type Found<'g, T> = (Entry<'g>, Held<'g, <T as Store>::Value>);
 
 /// Whether a look at an entry, or a write over it, counts as a use of it.
 #[derive(Clone, Copy, PartialEq)]
@@ -26,192 +21,198 @@ pub(crate) enum Usage {
     Untouched,
 }
 
+/// Where a write may go.
+#[derive(Clone, Copy)]
+pub(crate) enum Target<'a, 'g> {
+    /// To a new key, or over whatever the key has.
+    Any,
+    /// To a new key alone.
+    Absent,
+    /// Over this very entry, whose lifetime it keeps.
+    Over(&'a Entry<'g>, Usage),
+}
+
 pub(crate) trait Store: Sized {
     type Key: Hash + Eq;
     type Value;
     type Hasher: BuildHasher;
-    type State: Default;
+    type State;
+    /// Says how long a written entry lives.
+    type Life: Copy + Default;
 
     fn engine(&self) -> &Engine<Self::Key, Self::Value, Self::Hasher, Self::State>;
-
-    /// `entry` if callers may see it. If not, it has been removed, and the answer is the live entry that
-    /// its key has now: one may be overwritten in time and found expired afterwards.
-    fn live<'g>(&self, entry: EntryOf<'g, Self>, usage: Usage) -> Option<EntryOf<'g, Self>>;
-
-    /// Counts a read that found this entry, or none, as a use.
-    fn on_read(&self, found: Option<EntryOf<'_, Self>>);
 
     /// Whether reads are commonly routine.
     fn has_routine(&self) -> bool;
 
-    /// Whether [`live`](Self::live) and [`on_read`](Self::on_read) would do nothing. Asked only if
-    /// [`has_routine`](Self::has_routine), and calls no other code.
-    fn is_routine(&self, found: Option<EntryOf<'_, Self>>) -> bool;
+    /// Whether [`live`](Self::live) and [`on_read`](Self::on_read) would do nothing for a read of this
+    /// entry. Asked only if [`has_routine`](Self::has_routine), and calls no user code.
+    fn is_routine(&self, state: &Self::State, entry: Glimpse<'_>) -> bool;
+
+    /// `entry` if callers may see it. If not, it has been removed, and the answer is the live entry that
+    /// its key has now: one may be overwritten in time and found expired afterwards.
+    fn live<'g>(&'g self, entry: Entry<'g>, usage: Usage) -> Option<Entry<'g>>;
+
+    /// Counts a read that found this entry, or none, as a use.
+    fn on_read<'g>(&'g self, call: &'g Call<'g>, found: Option<&Entry<'g>>);
 
     /// Called before any write to the keys of `hash` that `matches`; with `None`, of any hash.
-    fn on_write(
-        &self,
-        view: ViewOf<'_, Self>,
-        hash: Option<u64>,
-        matches: impl Fn(&Self::Key) -> bool,
-    );
+    fn on_write(&self, call: &Call<'_>, hash: Option<u64>, matches: impl Fn(&Self::Key) -> bool);
 
-    /// Makes an entry with the default lifetime, or with the one that it inherits.
-    fn prepare<'g>(
-        &self,
-        view: ViewOf<'g, Self>,
-        pair: (Self::Key, Self::Value),
-        inherit: Option<(EntryOf<'g, Self>, Usage)>,
-    ) -> FreshOf<'g, Self>;
-
-    /// Adds a new key.
-    fn add<'g>(
-        &self,
-        view: ViewOf<'g, Self>,
+    /// Stores `pair`, and tells whether its key was new. Hands it back if the key is not as `target`
+    /// needs, or the call's contents were cleared.
+    fn put<'g>(
+        &'g self,
+        call: &'g Call<'g>,
         hash: u64,
-        fresh: FreshOf<'g, Self>,
-    ) -> Result<(), Taken<'g, Self>>;
-
-    /// Puts `fresh` in the place of `old`, if that is still there.
-    fn swap<'g>(
-        &self,
-        old: EntryOf<'g, Self>,
-        fresh: FreshOf<'g, Self>,
-        usage: Usage,
-    ) -> Result<(), FreshOf<'g, Self>>;
+        pair: (Self::Key, Self::Value),
+        target: Target<'_, 'g>,
+        life: Self::Life,
+    ) -> Result<bool, Fresh<'g>>;
 
     /// Removes `entry` at a caller's wish, if it is still there.
-    fn discard(&self, entry: EntryOf<'_, Self>) -> bool;
+    fn discard<'g>(&'g self, entry: Entry<'g>) -> bool;
 
     fn clear(&self);
 
     fn reclaim(&self) {
-        self.engine().enter().view().finish_resize();
+        self.engine().enter().finish_resize();
         self.engine().reclaim(true);
     }
 
-    /// Whether `entry` itself is [`live`](Self::live).
-    #[inline]
-    fn is_live(&self, entry: EntryOf<'_, Self>) -> bool {
-        self.live(entry, Usage::Untouched).is_some_and(|live| live.is(&entry))
+    /// Swaps in empty contents, with what `renew` makes of the state.
+    fn replace_contents(&self, renew: impl FnOnce(&Self::State) -> Self::State) {
+        let old = self.engine().clear(renew);
+        if mem::needs_drop::<Self::Value>() {
+            old.unlink_all();
+        }
     }
 
     /// [`live`](Self::live), with the value held.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn hold<'g>(&self, mut entry: EntryOf<'g, Self>, usage: Usage) -> Option<Found<'g, Self>> {
+    #[inline]
+    fn hold<'g>(&'g self, mut entry: Entry<'g>, usage: Usage) -> Option<Found<'g, Self>> {
         loop {
             entry = self.live(entry, usage)?;
-            match entry.hold() {
+            match self.engine().hold(&entry) {
                 Some(value) => return Some((entry, value)),
-                None => entry = entry.apart(successor)?,
+                None => entry = entry.successor()?,
             }
         }
     }
 
-    /// The entry of `key`, if a routine read settles it.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn get_quickly<'g, Q>(
-        &self,
-        view: ViewOf<'g, Self>,
-        hash: u64,
-        key: &Q,
-    ) -> Option<Option<EntryOf<'g, Self>>>
+    /// The entry that the engine has for `key`, live or not.
+    #[inline]
+    fn find<'g, Q>(&'g self, call: &'g Call<'g>, hash: u64, key: &Q) -> Option<Entry<'g>>
     where
         Q: ?Sized,
         Self::Key: Lookup<Q>,
     {
-        let found = view.find_quickly(hash, |other| other.is_found_by(key))?;
-        self.is_routine(found).then_some(found)
+        call.find(hash, |entry| self.engine().key(entry).is_found_by(key))
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn get_fully<'g, Q>(
-        &self,
-        view: ViewOf<'g, Self>,
+    /// The entry of `key`, without a use.
+    #[inline]
+    fn peek<'g, Q>(&'g self, call: &'g Call<'g>, hash: u64, key: &Q) -> Option<Entry<'g>>
+    where
+        Q: ?Sized,
+        Self::Key: Lookup<Q>,
+    {
+        self.live(self.find(call, hash, key)?, Usage::Untouched)
+    }
+
+    /// The entry and the value of `key`.
+    #[inline]
+    fn fetch<'g, Q>(
+        &'g self,
+        call: &'g Call<'g>,
         hash: u64,
         key: &Q,
+        usage: Usage,
     ) -> Option<Found<'g, Self>>
     where
         Q: ?Sized,
         Self::Key: Lookup<Q>,
     {
-        let found = self.fetch(view, hash, key, Usage::Used);
-        self.on_read(found.as_ref().map(|found| found.0));
-        found
-    }
-
-    /// The value of `key` under a pin, as a read that counts as a use.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn get_pinned<'g, Q>(&self, view: ViewOf<'g, Self>, key: &Q) -> Option<&'g Self::Value>
-    where
-        Q: Hash + ?Sized,
-        Self::Key: Lookup<Q>,
-    {
-        let hash = self.engine().hash(key);
-        match self.has_routine().then(|| self.get_quickly(view, hash, key)).flatten() {
-            Some(found) => found.map(|entry| entry.value()),
-            None => self.get_pinned_fully(view, hash, key),
+        let found = self.find(call, hash, key).and_then(|entry| self.hold(entry, usage));
+        if usage == Usage::Used {
+            self.on_read(call, found.as_ref().map(|(entry, _)| entry));
         }
-    }
-
-    #[inline(never)]
-    fn get_pinned_fully<'g, Q>(
-        &self,
-        view: ViewOf<'g, Self>,
-        hash: u64,
-        key: &Q,
-    ) -> Option<&'g Self::Value>
-    where
-        Q: ?Sized,
-        Self::Key: Lookup<Q>,
-    {
-        self.get_fully(view, hash, key).map(|(entry, _)| entry.value())
+        found
     }
 
     /// What `f` makes of the value of `key`, as a use. A routine read calls nothing, and so stays in
     /// registers; any other starts over.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn read<Q, R>(&self, key: &Q, f: impl FnOnce(&Self::Value) -> R) -> Option<R>
+    fn read<Q, R>(&self, key: &Q, mut f: impl FnOnce(&Self::Value) -> R) -> Option<R>
     where
         Q: Hash + ?Sized,
         Self::Key: Lookup<Q>,
     {
         let hash = self.engine().hash(key);
         if self.has_routine() {
-            if let Some(call) = self.engine().enter_quickly() {
-                match self.get_quickly(call.view(), hash, key) {
-                    Some(None) => return None,
-                    Some(Some(entry)) => {
-                        if let Some(value) = entry.hold_quickly() {
-                            return Some(f(&value));
-                        }
-                    }
-                    None => {}
-                }
-            }
+            f = match self.engine().read_quickly(hash, self.routine(key), f) {
+                Ok(result) => return result,
+                Err(f) => f,
+            };
         }
-        self.read_fully(hash, key, f)
+        self.read_fully(hash, key, Usage::Used, f)
     }
 
-    #[inline(never)]
-    fn read_fully<Q, R>(&self, hash: u64, key: &Q, f: impl FnOnce(&Self::Value) -> R) -> Option<R>
+    /// Accepts the entry of `key` if a read of it is routine.
+    #[inline]
+    fn routine<Q>(&self, key: &Q) -> impl FnOnce(&Self::Key, &Self::State, Glimpse<'_>) -> bool
     where
         Q: ?Sized,
         Self::Key: Lookup<Q>,
     {
-        let call = self.engine().enter();
-        self.get_fully(call.view(), hash, key).map(|(_, value)| f(&value))
+        #[cfg_attr(not(debug_assertions), inline(always))]
+        move |other, state, entry| self.is_routine(state, entry) && other.is_found_by(key)
     }
 
-    /// What `f` makes of the value of `key`, without a use.
-    #[inline]
-    fn look<Q, R>(&self, key: &Q, f: impl FnOnce(&Self::Value) -> R) -> Option<R>
+    #[inline(never)]
+    fn read_fully<Q, R>(
+        &self,
+        hash: u64,
+        key: &Q,
+        usage: Usage,
+        f: impl FnOnce(&Self::Value) -> R,
+    ) -> Option<R>
+    where
+        Q: ?Sized,
+        Self::Key: Lookup<Q>,
+    {
+        self.engine().read(self, |store, call| Some(store.fetch(call, hash, key, usage)?.1), f)
+    }
+
+    /// The value of `key` under a pin, as a use.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn get_pinned<'p, Q>(&'p self, pin: &'p PinOf<'_, Self>, key: &Q) -> Option<&'p Self::Value>
     where
         Q: Hash + ?Sized,
         Self::Key: Lookup<Q>,
     {
-        let (hash, call) = (self.engine().hash(key), self.engine().enter());
-        self.fetch(call.view(), hash, key, Usage::Untouched).map(|(_, value)| f(&value))
+        let hash = self.engine().hash(key);
+        match self.has_routine().then(|| pin.get_quickly(hash, self.routine(key))) {
+            Some(Some(value)) => value,
+            _ => self.get_pinned_fully(pin, hash, key, Usage::Used),
+        }
+    }
+
+    #[inline(never)]
+    fn get_pinned_fully<'p, Q>(
+        &'p self,
+        pin: &'p PinOf<'_, Self>,
+        hash: u64,
+        key: &Q,
+        usage: Usage,
+    ) -> Option<&'p Self::Value>
+    where
+        Q: ?Sized,
+        Self::Key: Lookup<Q>,
+    {
+        let call = pin.enter();
+        let (entry, _) = self.fetch(&call, hash, key, usage)?;
+        Some(self.engine().pinned(&call, &entry).1)
     }
 
     #[inline]
@@ -221,108 +222,50 @@ pub(crate) trait Store: Sized {
         Self::Key: Lookup<Q>,
     {
         let (hash, call) = (self.engine().hash(key), self.engine().enter());
-        self.peek(call.view(), hash, key).is_some()
+        self.peek(&call, hash, key).is_some()
     }
 
-    /// The entry and the value of `key`. The policy hears nothing of it.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn fetch<'g, Q>(
-        &self,
-        view: ViewOf<'g, Self>,
-        hash: u64,
-        key: &Q,
-        usage: Usage,
-    ) -> Option<Found<'g, Self>>
+    /// Begins a call that may write `key`, whose hash is `hash`.
+    #[inline]
+    fn enter_to_write<Q>(&self, hash: u64, key: &Q) -> Call<'_>
     where
         Q: ?Sized,
         Self::Key: Lookup<Q>,
     {
-        self.hold(view.find(hash, |entry| entry.key().is_found_by(key))?, usage)
-    }
-
-    /// The entry of `key`, without a use.
-    #[inline]
-    fn peek<'g, Q>(&self, view: ViewOf<'g, Self>, hash: u64, key: &Q) -> Option<EntryOf<'g, Self>>
-    where
-        Q: ?Sized,
-        Self::Key: Lookup<Q>,
-    {
-        self.live(view.find(hash, |entry| entry.key().is_found_by(key))?, Usage::Untouched)
-    }
-
-    /// The hash of a key that is about to be written.
-    #[inline]
-    fn announce<Q>(&self, view: ViewOf<'_, Self>, key: &Q) -> u64
-    where
-        Q: Hash + ?Sized,
-        Self::Key: Lookup<Q>,
-    {
-        let hash = self.engine().hash(key);
-        self.on_write(view, Some(hash), |other| other.is_found_by(key));
-        hash
-    }
-
-    #[inline]
-    fn insert(&self, key: Self::Key, value: Self::Value, overwrite: bool) -> bool {
         let call = self.engine().enter();
-        let view = call.view();
-        let hash = self.announce(view, &key);
-        self.put(view, hash, self.prepare(view, (key, value), None), overwrite)
+        call.prefetch(hash);
+        self.on_write(&call, Some(hash), |other| other.is_found_by(key));
+        call
     }
 
-    /// Stores `fresh`, and tells whether its key was new.
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn put<'g>(
+    /// Stores `pair`, and tells whether its key was new.
+    fn insert(
         &self,
-        mut view: ViewOf<'g, Self>,
-        hash: u64,
-        mut fresh: FreshOf<'g, Self>,
+        mut pair: (Self::Key, Self::Value),
         overwrite: bool,
+        life: Self::Life,
     ) -> bool {
+        let hash = self.engine().hash(&pair.0);
+        let target = || if overwrite { Target::Any } else { Target::Absent };
         loop {
-            let Err((old, back)) = self.add(view, hash, fresh) else { return true };
-            fresh = back;
-            match old {
-                None => view = view.call().view(),
-                Some(old) if !self.is_live(old) => {}
-                Some(_) if !overwrite => return false,
-                Some(old) => {
-                    let Err(back) = self.swap(old, fresh, Usage::Used) else { return false };
-                    fresh = back;
-                }
-            }
+            let call = self.enter_to_write(hash, &pair.0);
+            pair = match self.put(&call, hash, pair, target(), life) {
+                Ok(new) => return new,
+                Err(fresh) if call.is_cleared() => self.engine().unprepare(fresh),
+                Err(_) => return false,
+            };
         }
     }
 
-    /// Writes `pair` over `old`, keeping its lifetime, or as a new key. Hands `pair` back if the
-    /// key has changed since `old` was looked up.
-    #[inline]
-    fn write<'g>(
-        &self,
-        view: ViewOf<'g, Self>,
-        hash: u64,
-        old: Option<EntryOf<'g, Self>>,
-        pair: (Self::Key, Self::Value),
-        usage: Usage,
-    ) -> Result<(), (Self::Key, Self::Value)> {
-        let fresh = self.prepare(view, pair, old.map(|old| (old, usage)));
-        let written = match old {
-            Some(old) => self.swap(old, fresh, usage),
-            None => self.add(view, hash, fresh).map_err(|(_, fresh)| fresh),
-        };
-        written.map_err(Fresh::into_pair)
-    }
-
-    fn replace(&self, key: Self::Key, value: Self::Value) -> bool {
-        let call = self.engine().enter();
-        let view = call.view();
-        let hash = self.announce(view, &key);
-        let mut pair = (key, value);
-        while let Some(old) = self.peek(view, hash, &pair.0) {
-            let Err(back) = self.write(view, hash, Some(old), pair, Usage::Untouched) else {
+    fn replace(&self, mut pair: (Self::Key, Self::Value)) -> bool {
+        let hash = self.engine().hash(&pair.0);
+        let call = self.enter_to_write(hash, &pair.0);
+        while let Some(old) = self.peek(&call, hash, &pair.0) {
+            let target = Target::Over(&old, Usage::Untouched);
+            let Err(fresh) = self.put(&call, hash, pair, target, Self::Life::default()) else {
                 return true;
             };
-            pair = back;
+            pair = self.engine().unprepare(fresh);
         }
         false
     }
@@ -332,11 +275,10 @@ pub(crate) trait Store: Sized {
         mut key: Self::Key,
         mut decide: impl FnMut(Option<&Self::Value>) -> Change<Self::Value>,
     ) -> Outcome {
-        let call = self.engine().enter();
-        let hash = self.announce(call.view(), &key);
+        let hash = self.engine().hash(&key);
         loop {
-            let view = call.view();
-            let (old, value) = self.fetch(view, hash, &key, Usage::Untouched).unzip();
+            let call = self.enter_to_write(hash, &key);
+            let (old, value) = self.fetch(&call, hash, &key, Usage::Untouched).unzip();
             let change = decide(value.as_deref());
             drop(value);
             match (change, old) {
@@ -344,10 +286,12 @@ pub(crate) trait Store: Sized {
                 (Change::Remove, Some(old)) if self.discard(old) => return Outcome::Removed,
                 (Change::Remove, Some(_)) => {}
                 (Change::Put(value), _) => {
-                    match self.write(view, hash, old, (key, value), Usage::Used) {
-                        Ok(()) if old.is_some() => return Outcome::Replaced,
-                        Ok(()) => return Outcome::Inserted,
-                        Err(pair) => key = pair.0,
+                    let target =
+                        old.as_ref().map_or(Target::Absent, |it| Target::Over(it, Usage::Used));
+                    match self.put(&call, hash, (key, value), target, Self::Life::default()) {
+                        Ok(true) => return Outcome::Inserted,
+                        Ok(false) => return Outcome::Replaced,
+                        Err(fresh) => key = self.engine().unprepare(fresh).0,
                     }
                 }
             }
@@ -360,25 +304,44 @@ pub(crate) trait Store: Sized {
         Self::Key: Lookup<Q> + Clone,
         Self::Value: Counter,
     {
-        let call = self.engine().enter();
-        let view = call.view();
-        let hash = self.announce(view, key);
+        let hash = self.engine().hash(key);
+        let call = self.enter_to_write(hash, key);
         loop {
-            let found = self.fetch(view, hash, key, Usage::Untouched);
+            let found = self.fetch(&call, hash, key, Usage::Untouched);
             let (old, value) = found.ok_or(CounterError::NotFound)?;
             let sum = value.plus(delta)?;
             drop(value);
-            if self
-                .write(view, hash, Some(old), (old.key().clone(), sum.clone()), Usage::Used)
-                .is_ok()
-            {
+            let pair = (self.engine().key(&old).clone(), sum.clone());
+            let target = Target::Over(&old, Usage::Used);
+            if self.put(&call, hash, pair, target, Self::Life::default()).is_ok() {
                 return Ok(sum);
             }
         }
     }
 
-    /// Removes `key` if `judge` makes something of its value. `judge` comes first, so that a panic
-    /// in it loses nothing.
+    /// Removes `key` if `judge` makes something of its entry. `judge` comes first, so that a panic in
+    /// it loses nothing. If it gives `Some(None)`, the entry was gone, and we look again.
+    #[inline]
+    fn remove_judged<Q, R>(
+        &self,
+        key: &Q,
+        mut judge: impl FnMut(&Entry<'_>) -> Option<Option<R>>,
+    ) -> Option<R>
+    where
+        Q: Hash + ?Sized,
+        Self::Key: Lookup<Q>,
+    {
+        let hash = self.engine().hash(key);
+        let call = self.enter_to_write(hash, key);
+        loop {
+            let entry = self.peek(&call, hash, key)?;
+            if let Some(verdict) = judge(&entry)?.filter(|_| self.discard(entry)) {
+                return Some(verdict);
+            }
+        }
+    }
+
+    /// Removes `key` if `judge` makes something of its value.
     #[inline]
     fn remove_with<Q, R>(
         &self,
@@ -389,25 +352,19 @@ pub(crate) trait Store: Sized {
         Q: Hash + ?Sized,
         Self::Key: Lookup<Q>,
     {
-        let call = self.engine().enter();
-        let view = call.view();
-        let hash = self.announce(view, key);
-        loop {
-            let (entry, value) = self.fetch(view, hash, key, Usage::Untouched)?;
-            let verdict = judge(&value)?;
-            if self.discard(entry) {
-                return Some(verdict);
-            }
-        }
+        self.remove_judged(key, |entry| match self.engine().hold(entry) {
+            Some(value) => judge(&value).map(Some),
+            None => Some(None),
+        })
     }
 
     /// Visits every live entry and its value in no particular order, with a call for each segment.
-    fn for_each(&self, mut visit: impl FnMut(EntryOf<'_, Self>, &Self::Value)) {
+    fn for_each(&self, mut visit: impl FnMut(Entry<'_>, &Self::Key, &Self::Value)) {
         let mut from = Some(0);
         while let Some(hash) = from {
-            from = self.engine().enter().view().scan(hash, 64, |entry| {
+            from = self.engine().enter().scan(hash, 64, |entry| {
                 if let Some((entry, value)) = self.hold(entry, Usage::Untouched) {
-                    visit(entry, &value);
+                    visit(entry, self.engine().key(&entry), &value);
                 }
             });
         }
@@ -419,19 +376,11 @@ pub(crate) trait Store: Sized {
         suspect: impl Fn(&Self::Key) -> bool,
         mut condemn: impl FnMut(&Self::Key, &Self::Value) -> bool,
     ) -> usize {
-        self.on_write(self.engine().enter().view(), None, &suspect);
+        self.on_write(&self.engine().enter(), None, &suspect);
         let mut removed = 0;
-        self.for_each(|entry, value| {
-            let picked = suspect(entry.key()) && condemn(entry.key(), value);
-            removed += usize::from(picked && self.discard(entry));
+        self.for_each(|entry, key, value| {
+            removed += usize::from(suspect(key) && condemn(key, value) && self.discard(entry));
         });
         removed
     }
-}
-
-/// The entry that the key of `entry` has now.
-pub(crate) fn successor<'g, K: Hash + Eq, V, S: BuildHasher, X>(
-    entry: Entry<'g, K, V, S, X>,
-) -> Option<Entry<'g, K, V, S, X>> {
-    entry.view().find(entry.hash(), |other| other.key() == entry.key())
 }

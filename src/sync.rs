@@ -11,9 +11,15 @@ pub(crate) use std::{
 pub(crate) use shim::{Condvar, Mutex, MutexGuard, RwLock, thread};
 
 pub(crate) use crate::engine::seat;
-pub(crate) use crate::engine::sync::{AtomicI64, AtomicU64, AtomicUsize, fence, thread_token};
+pub(crate) use crate::engine::sync::{
+    AtomicBool, AtomicI64, AtomicU64, AtomicUsize, fence, thread_token,
+};
 
-/// Locks `mutex` whether or not it is poisoned: no panic leaves the data behind ours half changed.
+/// A guard whether or not its lock is poisoned: no panic leaves the data behind ours half changed.
+pub(crate) fn unpoisoned<T>(guard: std::sync::LockResult<T>) -> T {
+    guard.unwrap_or_else(std::sync::PoisonError::into_inner)
+}
+
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+    unpoisoned(mutex.lock())
 }

@@ -4,9 +4,12 @@ use std::fmt;
 use std::hash::{BuildHasher, Hash};
 use std::panic::{RefUnwindSafe, UnwindSafe};
 
-use crate::engine::{Config, Engine, Linked};
-use crate::store::{EntryOf, FreshOf, Store, Taken, Usage, ViewOf};
-use crate::{DefaultState, IntoIter, Lookup};
+use crate::engine::{Call, Config, Engine, Entry, Fresh, Glimpse, Linked};
+use crate::hasher::DefaultState;
+use crate::key::Lookup;
+use crate::pacer::Pacing;
+use crate::store::{Store, Target, Usage};
+use crate::walk::IntoIter;
 
 /// A lock-free hash table that grows and shrinks with its contents, like an ETS `set`.
 ///
@@ -23,7 +26,7 @@ use crate::{DefaultState, IntoIter, Lookup};
 /// assert_eq!(table.get("hits"), Some(4));
 /// ```
 #[doc(alias = "ets")]
-pub struct Table<K, V, S = DefaultState>(Engine<K, V, S>);
+pub struct Table<K, V, S = DefaultState>(Engine<K, V, S, ()>);
 
 impl<K, V> Table<K, V> {
     /// An empty table.
@@ -48,7 +51,8 @@ impl<K, V, S> Table<K, V, S> {
 
     /// [`with_capacity`](Table::with_capacity) and [`with_hasher`](Self::with_hasher) together.
     pub fn with_capacity_and_hasher(capacity: usize, hasher: S) -> Self {
-        Self(Engine::new(hasher, Config { expected: capacity, ..Config::default() }))
+        let config = Config { expected: capacity, notes: [0; 3], weighed: false };
+        Self(Engine::new(hasher, (), config, Pacing::boxed(false, None)))
     }
 
     /// Makes the table drop each value before the call that removes or replaces it returns. This is
@@ -56,7 +60,8 @@ impl<K, V, S> Table<K, V, S> {
     ///
     /// A value outlasts that call only if another call is reading it just then, or the table has a
     /// [`pin`](Self::pin) under way. A later write or [`reclaim`](Self::reclaim) then drops it. Reads
-    /// cost the same as without; each write looks at what the table's other threads are reading.
+    /// stay lock-free, at the cost of one more atomic step, and each write looks at what the table's
+    /// other threads are reading.
     ///
     /// ```
     /// use std::sync::Arc;
@@ -68,24 +73,17 @@ impl<K, V, S> Table<K, V, S> {
     /// ```
     #[must_use]
     pub fn drop_promptly(mut self) -> Self {
-        self.0.drop_promptly();
+        self.0.set_pacer(Pacing::boxed(true, None));
         self
     }
 
     #[inline]
-    pub(crate) fn store(&self) -> &Engine<K, V, S> {
+    pub(crate) fn store(&self) -> &Engine<K, V, S, ()> {
         &self.0
     }
 }
 
-impl<K: Hash + Eq, V, S: BuildHasher> Table<K, V, S> {
-    #[inline]
-    fn insert_if(&self, key: K, value: V, overwrite: bool) -> bool {
-        self.0.insert(key, value, overwrite)
-    }
-}
-
-shared_api!(Table, PinnedTable, Engine<K, V, S>, (), "Table::new()");
+shared_api!(Table, PinnedTable, Engine<K, V, S, ()>, (), "Table::new()");
 
 impl<K, V, S: Default> Default for Table<K, V, S> {
     fn default() -> Self {
@@ -106,86 +104,83 @@ impl<K, V, S> IntoIterator for Table<K, V, S> {
     type IntoIter = IntoIter<K, V>;
 
     fn into_iter(self) -> IntoIter<K, V> {
-        IntoIter(self.0.into_pairs().into_iter())
+        IntoIter(self.0.into_pairs(()).into_iter())
     }
 }
 
 /// A table is the bare engine.
-impl<K: Hash + Eq, V, S: BuildHasher> Store for Engine<K, V, S> {
+impl<K: Hash + Eq, V, S: BuildHasher> Store for Engine<K, V, S, ()> {
     type Key = K;
     type Value = V;
     type Hasher = S;
     type State = ();
+    type Life = ();
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
     fn engine(&self) -> &Self {
         self
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn live<'g>(&self, entry: EntryOf<'g, Self>, _: Usage) -> Option<EntryOf<'g, Self>> {
-        Some(entry)
-    }
-
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn on_read(&self, _: Option<EntryOf<'_, Self>>) {}
-
-    #[cfg_attr(not(debug_assertions), inline(always))]
     fn has_routine(&self) -> bool {
         true
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn is_routine(&self, _: Option<EntryOf<'_, Self>>) -> bool {
+    fn is_routine(&self, (): &(), _: Glimpse<'_>) -> bool {
         true
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn on_write(&self, _: ViewOf<'_, Self>, _: Option<u64>, _: impl Fn(&K) -> bool) {}
-
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn prepare<'g>(
-        &self,
-        view: ViewOf<'g, Self>,
-        (key, value): (K, V),
-        _: Option<(EntryOf<'g, Self>, Usage)>,
-    ) -> FreshOf<'g, Self> {
-        view.call().prepare(key, value, false)
+    fn live<'g>(&'g self, entry: Entry<'g>, _: Usage) -> Option<Entry<'g>> {
+        Some(entry)
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn add<'g>(
-        &self,
-        view: ViewOf<'g, Self>,
+    fn on_read<'g>(&'g self, _: &'g Call<'g>, _: Option<&Entry<'g>>) {}
+
+    fn on_write(&self, _: &Call<'_>, _: Option<u64>, _: impl Fn(&K) -> bool) {}
+
+    #[inline]
+    fn put<'g>(
+        &'g self,
+        call: &'g Call<'g>,
         hash: u64,
-        fresh: FreshOf<'g, Self>,
-    ) -> Result<(), Taken<'g, Self>> {
-        match view.link(hash, fresh, || Some(0)) {
-            Linked::New(_) => view.count(1),
-            Linked::Taken(old, fresh) => return Err((Some(old), fresh)),
-            Linked::Cleared(fresh) => return Err((None, fresh)),
-            Linked::Withdrawn(_) => {}
-        }
-        Ok(())
+        pair: (K, V),
+        target: Target<'_, 'g>,
+        (): (),
+    ) -> Result<bool, Fresh<'g>> {
+        put(call, hash, self.prepare(call, pair, 0), target)
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn swap<'g>(
-        &self,
-        mut old: EntryOf<'g, Self>,
-        fresh: FreshOf<'g, Self>,
-        _: Usage,
-    ) -> Result<(), FreshOf<'g, Self>> {
-        old.replace(fresh, |_| 0).map(drop)
-    }
-
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn discard(&self, mut entry: EntryOf<'_, Self>) -> bool {
+    fn discard<'g>(&'g self, mut entry: Entry<'g>) -> bool {
         entry.remove()
     }
 
     fn clear(&self) {
-        self.enter().clear();
+        self.replace_contents(|()| ());
         Engine::reclaim(self, false);
+    }
+}
+
+fn put<'g>(
+    call: &'g Call<'g>,
+    hash: u64,
+    mut fresh: Fresh<'g>,
+    target: Target<'_, 'g>,
+) -> Result<bool, Fresh<'g>> {
+    if let Target::Over(&(mut old), _) = target {
+        return old.replace(fresh, |_| 0).map(|_| false);
+    }
+    call.help_resize();
+    loop {
+        fresh = match call.link(hash, fresh, |_| (!call.is_cleared()).then_some(0)) {
+            Linked::New(_) => {
+                call.count(1);
+                return Ok(true);
+            }
+            Linked::Taken(mut old, fresh) if matches!(target, Target::Any) => {
+                match old.replace(fresh, |_| 0) {
+                    Ok(_) => return Ok(false),
+                    Err(fresh) => fresh,
+                }
+            }
+            Linked::Taken(_, fresh) | Linked::Withdrawn(fresh) => return Err(fresh),
+        };
     }
 }

@@ -1,21 +1,16 @@
 //! Walks in hash order. Their only state is a hash, which no write or resize can invalidate.
 
 use std::collections::VecDeque;
-use std::fmt;
-use std::hash::{BuildHasher, Hash};
-use std::iter::FusedIterator;
+use std::hash::Hash;
 
-use crate::store::{EntryOf, Store, Usage, ViewOf};
-use crate::{Cache, DefaultState, Lookup, Table};
+use crate::engine::{Call, Entry};
+use crate::key::Lookup;
+use crate::store::{Store, Usage};
 
 /// The next few entries from the hash `from` on, in order, and the hash at which to go on.
-fn run<T: Store>(
-    view: ViewOf<'_, T>,
-    from: u64,
-    lines: usize,
-) -> (Vec<(u64, EntryOf<'_, T>)>, Option<u64>) {
+fn run<'g>(call: &'g Call<'g>, from: u64, lines: usize) -> (Vec<(u64, Entry<'g>)>, Option<u64>) {
     let mut entries = Vec::with_capacity(lines * 8);
-    let next = view.scan(from, lines, |entry| {
+    let next = call.scan(from, lines, |entry| {
         entry.prefetch();
         entries.push((0, entry));
     });
@@ -32,26 +27,26 @@ where
     Q: Hash + ?Sized,
     T::Key: Lookup<Q>,
 {
-    let start = after.map_or(0, |key| store.engine().hash(key));
-    let call = store.engine().enter();
+    let engine = store.engine();
+    let start = after.map_or(0, |key| engine.hash(key));
     let mut from = start;
     loop {
-        let view = call.view();
-        let (entries, next) = run::<T>(view, view.seek(from)?, 1);
-        let is_after = |(hash, entry): &(u64, EntryOf<'_, T>)| {
-            *hash == start && after.is_some_and(|key| entry.key().is_found_by(key))
+        let call = engine.enter();
+        let (entries, next) = run(&call, call.seek(from)?, 1);
+        let is_after = |(hash, entry): &(u64, Entry<'_>)| {
+            *hash == start && after.is_some_and(|key| engine.key(entry).is_found_by(key))
         };
         let passed = entries.iter().rposition(is_after).map_or(0, |at| at + 1);
-        let live = |&(_, entry): &_| store.live(entry, Usage::Untouched);
-        if let Some(entry) = entries[passed..].iter().find_map(live) {
-            return Some(entry.key().clone());
+        let live = entries[passed..].iter().find_map(|it| store.live(it.1, Usage::Untouched));
+        if let Some(entry) = live {
+            return Some(engine.key(&entry).clone());
         }
         from = next?;
     }
 }
 
-/// Where a [`select`](Table::select) left off. It holds no pin and borrows nothing, so it may be
-/// kept for any time. It means something only to the table or cache that made it.
+/// Where a [`select`](crate::Table::select) left off. It holds no pin and borrows nothing, so it may
+/// be kept for any time. It means something only to the table or cache that made it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Continuation {
     hash: u64,
@@ -72,7 +67,8 @@ pub(crate) fn select<T: Store, R>(
     let (mut page, mut at, mut from) = (Vec::new(), Continuation::START, Some(start.hash));
     while let Some(hash) = from {
         let call = store.engine().enter();
-        let (entries, next) = run::<T>(call.view(), hash, (limit - page.len()).clamp(1, 16));
+        let Some(hash) = call.seek(hash) else { break };
+        let (entries, next) = run(&call, hash, (limit - page.len()).clamp(1, 16));
         for (hash, entry) in entries {
             if hash != at.hash {
                 at = Continuation { hash, passed: 0 };
@@ -83,7 +79,7 @@ pub(crate) fn select<T: Store, R>(
                 if page.len() == limit {
                     return (page, Some(at));
                 }
-                page.extend(pick(entry.key(), &value));
+                page.extend(pick(store.engine().key(&entry), &value));
             }
             at.passed += 1;
         }
@@ -93,90 +89,72 @@ pub(crate) fn select<T: Store, R>(
 }
 
 /// Lists hashes ahead, but reads each entry only when its turn comes.
-struct Cursor<R> {
-    /// In descending order.
-    hashes: Vec<u64>,
-    from: Option<u64>,
-    /// More than one only where keys share a hash.
+pub(crate) struct Cursor<R> {
+    page: Page,
+    /// Copies that are yet to be handed out, where keys share a hash.
     ready: VecDeque<R>,
 }
 
-impl<R> Cursor<R> {
-    fn next<T: Store>(&mut self, store: &T, copy: impl Fn(&T::Key, &T::Value) -> R) -> Option<R> {
-        while self.ready.is_empty() {
-            let call = store.engine().enter();
-            if let Some(hash) = self.hashes.pop() {
-                call.view().find(hash, |&entry| {
-                    if store.engine().hash(entry.key()) == hash {
-                        let live = store.hold(entry, Usage::Untouched);
-                        self.ready.extend(live.map(|(entry, value)| copy(entry.key(), &value)));
-                    }
-                    false
-                });
-            } else {
-                let (entries, next) = run::<T>(call.view(), self.from?, 8);
-                self.hashes.extend(entries.iter().rev().map(|&(hash, _)| hash));
-                self.hashes.dedup();
-                self.from = next;
-            }
-        }
-        self.ready.pop_front()
+/// The hashes of a stretch of the table.
+struct Page {
+    /// In descending order.
+    hashes: Vec<u64>,
+    next: Option<u64>,
+    /// Pages begin short, for callers that want only the first few entries.
+    lines: usize,
+}
+
+impl Page {
+    /// Lists the next stretch. `None` if the table has ended.
+    fn turn(&mut self, call: &Call<'_>) -> Option<()> {
+        let from = call.seek(self.next.take()?)?;
+        let mut entries = Vec::with_capacity(self.lines * 6);
+        let next = call.scan(from, self.lines, |entry| {
+            entry.prefetch();
+            entries.push(entry);
+        });
+        self.next = Some(from);
+        let hashes = Vec::from_iter(entries.iter().rev().map(Entry::hash));
+        (self.hashes, self.next, self.lines) = (hashes, next, (2 * self.lines).min(64));
+        self.hashes.sort_unstable_by(|a, b| b.cmp(a));
+        self.hashes.dedup();
+        Some(())
     }
 }
 
-pub(crate) enum Source<'a, K, V, S> {
-    Table(&'a Table<K, V, S>),
-    Cache(&'a Cache<K, V, S>),
-}
+impl<R> Cursor<R> {
+    pub(crate) fn new() -> Self {
+        Self { page: Page { hashes: Vec::new(), next: Some(0), lines: 4 }, ready: VecDeque::new() }
+    }
 
-macro_rules! iterator {
-    ($(#[$doc:meta])* $name:ident<$($copied:ident),*> of $item:ty, $copy:expr) => {
-        $(#[$doc])*
-        #[must_use = "iterators are lazy"]
-        pub struct $name<'a, K, V, S = DefaultState> {
-            source: Source<'a, K, V, S>,
-            cursor: Cursor<$item>,
-        }
-
-        impl<'a, K, V, S> $name<'a, K, V, S> {
-            pub(crate) fn new(source: Source<'a, K, V, S>) -> Self {
-                let cursor = Cursor { hashes: Vec::new(), from: Some(0), ready: VecDeque::new() };
-                Self { source, cursor }
-            }
-        }
-
-        impl<K: Hash + Eq, V, S: BuildHasher> Iterator for $name<'_, K, V, S>
-        where
-            $($copied: Clone),*
-        {
-            type Item = $item;
-
-            fn next(&mut self) -> Option<$item> {
-                match self.source {
-                    Source::Table(table) => self.cursor.next(table.store(), $copy),
-                    Source::Cache(cache) => self.cursor.next(cache.store(), $copy),
+    #[inline]
+    pub(crate) fn next<T: Store>(
+        &mut self,
+        store: &T,
+        copy: impl Fn(&T::Key, &T::Value) -> R,
+    ) -> Option<R> {
+        let (engine, mut first) = (store.engine(), self.ready.pop_front());
+        while first.is_none() {
+            let call = engine.enter();
+            let Some(hash) = self.page.hashes.pop() else {
+                self.page.turn(&call)?;
+                continue;
+            };
+            call.find(hash, |&entry| {
+                if engine.hash(engine.key(&entry)) == hash {
+                    if let Some((entry, value)) = store.hold(entry, Usage::Untouched) {
+                        let copied = copy(engine.key(&entry), &value);
+                        match first {
+                            None => first = Some(copied),
+                            Some(_) => self.ready.push_back(copied),
+                        }
+                    }
                 }
-            }
+                false
+            });
         }
-
-        impl<K, V, S> FusedIterator for $name<'_, K, V, S> where Self: Iterator {}
-
-        impl<K, V, S> fmt::Debug for $name<'_, K, V, S> {
-            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                f.debug_struct(stringify!($name)).finish_non_exhaustive()
-            }
-        }
-    };
-}
-
-iterator! {
-    /// Copies of the keys and values of a table or cache; see [`Table::iter`].
-    Iter<K, V> of (K, V), |key, value| (key.clone(), value.clone())
-}
-
-iterator! {
-    /// Copies of the keys of a table or cache; see [`Table::keys`].
-    Keys<K> of K, |key, _| key.clone()
+        first
+    }
 }
 
 /// The keys and values of a consumed table or cache, in no particular order.
@@ -196,4 +174,4 @@ impl<K, V> Iterator for IntoIter<K, V> {
 }
 
 impl<K, V> ExactSizeIterator for IntoIter<K, V> {}
-impl<K, V> FusedIterator for IntoIter<K, V> {}
+impl<K, V> std::iter::FusedIterator for IntoIter<K, V> {}

@@ -6,21 +6,20 @@ use std::time::Duration;
 use std::{fmt, io};
 
 use super::Cache;
-use super::clock::{Clock, nanos};
 use super::core::Core;
-use super::events::{Event, Listener};
-use super::eviction::{Ordered, Rule, Service};
-use super::expiry::{Expiry, Lifetime};
-use super::weight::{Scale, Weigher};
-use crate::DefaultState;
-use crate::Policy;
+use super::operation::{Contents, Features};
 use crate::engine::{Config, Engine};
-use crate::policy::EvictionOrder;
-use crate::policy::ledger::MakeOrder;
-use crate::policy::pending::MAX_WRITES;
+use crate::events::{Event, Listener};
+use crate::expiry::{Clock, Expiry, Lifetime, Time, nanos};
+use crate::hasher::DefaultState;
+use crate::pacer::Pacing;
+use crate::policy::name::{self, Policy};
+use crate::policy::{EvictionOrder, Evictor, MakeOrder, Queueing, Service};
+use crate::sync::{AtomicUsize, unpoisoned};
+use crate::weight::{Budget, Weigher};
 
 /// Starts the policy thread. It is picked where the bounds that a thread needs are known to hold.
-type StartService<K, V, S> = fn(&Arc<Core<K, V, S>>) -> io::Result<()>;
+type StartService<K, V, S> = fn(&Arc<Core<K, V, S>>, Arc<Service>) -> io::Result<Box<dyn Send>>;
 
 /// The settings of a [`Cache`], from [`Cache::builder`]. What is not asked for costs nothing.
 ///
@@ -38,18 +37,26 @@ type StartService<K, V, S> = fn(&Arc<Core<K, V, S>>) -> io::Result<()>;
 #[must_use = "a builder does nothing until `build` is called"]
 pub struct CacheBuilder<K, V, S = DefaultState> {
     hasher: S,
+    weigher: Option<Weigher<K, V>>,
+    listener: Option<Listener<K, V>>,
+    start_service: Option<StartService<K, V, S>>,
+    settings: Settings,
+}
+
+/// The settings that do not depend on the cache's types.
+struct Settings {
     capacity: usize,
     max_weight: Option<u64>,
-    weigher: Option<Weigher<K, V>>,
     expiry: Expiry,
     clock: Option<Box<dyn Clock>>,
-    listener: Option<Listener<K, V>>,
     statistics: bool,
     drop_promptly: bool,
     policy: Option<Policy>,
     custom_policy: Option<Box<MakeOrder>>,
     pending_limit: Option<usize>,
-    start_service: Option<StartService<K, V, S>>,
+    service: Option<Arc<Service>>,
+    /// Set with the first setting that concerns policies, so that other programs link only the default.
+    choose_policy: fn(&mut Self) -> Result<Box<dyn Evictor>, SettingsError>,
 }
 
 impl<K, V, S: Default> Default for CacheBuilder<K, V, S> {
@@ -63,24 +70,25 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     pub fn with_hasher(hasher: S) -> Self {
         Self {
             hasher,
-            capacity: usize::MAX,
-            max_weight: None,
             weigher: None,
-            expiry: Expiry::NEVER,
-            clock: None,
             listener: None,
-            statistics: false,
-            drop_promptly: false,
-            policy: None,
-            custom_policy: None,
-            pending_limit: None,
             start_service: None,
+            settings: Settings::new(),
         }
+    }
+
+    fn with(mut self, change: impl FnOnce(&mut Settings)) -> Self {
+        change(&mut self.settings);
+        self
+    }
+
+    fn with_policy(self, change: impl FnOnce(&mut Settings)) -> Self {
+        self.with(|it| it.choose_policy = Settings::chosen_policy).with(change)
     }
 
     /// The most entries that the cache holds.
     pub fn capacity(self, capacity: usize) -> Self {
-        Self { capacity, ..self }
+        self.with(|it| it.capacity = capacity)
     }
 
     /// Which entry leaves when the cache is full. The default is [`Policy::Generational`].
@@ -96,7 +104,7 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     /// assert!(!cache.contains_key(&'b'));
     /// ```
     pub fn policy(self, policy: Policy) -> Self {
-        Self { policy: Some(policy), ..self }
+        self.with_policy(|it| it.policy = Some(policy))
     }
 
     /// An ordered policy of your own, in place of a [`policy`](Self::policy). `make` gives an empty
@@ -108,7 +116,7 @@ impl<K, V, S> CacheBuilder<K, V, S> {
         self,
         make: impl Fn() -> O + Send + Sync + 'static,
     ) -> Self {
-        Self { custom_policy: Some(Box::new(move || Box::new(make()))), ..self }
+        self.with_policy(|it| it.custom_policy = Some(Box::new(move || Box::new(make()))))
     }
 
     /// How many writes an ordered policy may have yet to hear of. A caller that finds the queue full
@@ -117,7 +125,7 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     /// The cache can be over its limits by this many writes, and one for each writer in flight. Each
     /// thread may also have this many reads pending, up to 1,024. A limit above 65,536 counts as that.
     pub fn pending_limit(self, pending_limit: usize) -> Self {
-        Self { pending_limit: Some(pending_limit), ..self }
+        self.with_policy(|it| it.pending_limit = Some(pending_limit))
     }
 
     /// Gives an ordered policy a thread of its own, which ends with the cache. Without it, callers
@@ -131,7 +139,12 @@ impl<K, V, S> CacheBuilder<K, V, S> {
         V: Send + Sync + 'static,
         S: BuildHasher + Send + Sync + 'static,
     {
-        Self { start_service: Some(Service::start), ..self }
+        let start: StartService<K, V, S> = |core, service| {
+            let core = Arc::clone(core);
+            service.start(Box::new(move || core.catch_up(false)))
+        };
+        Self { start_service: Some(start), ..self }
+            .with_policy(|it| it.service = Some(Arc::default()))
     }
 
     /// The most weight that the cache holds, as one budget for all entries. It needs a
@@ -140,7 +153,7 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     /// An entry that outweighs the whole budget is refused. It evicts nothing, but the old value of its
     /// key is removed, and the call returns as if it had been stored and evicted at once.
     pub fn max_weight(self, max_weight: u64) -> Self {
-        Self { max_weight: Some(max_weight), ..self }
+        self.with(|it| it.max_weight = Some(max_weight))
     }
 
     /// Weighs an entry when it is written. The entry keeps that weight.
@@ -150,18 +163,18 @@ impl<K, V, S> CacheBuilder<K, V, S> {
 
     /// Entries expire this long after their insert, unless they have an [`Expiry`] of their own.
     pub fn time_to_live(self, time_to_live: Duration) -> Self {
-        Self { expiry: Expiry { live: nanos(time_to_live), ..self.expiry }, ..self }
+        self.with(|it| it.expiry.live = nanos(time_to_live))
     }
 
-    /// Entries expire when unused for this long, unless they have an [`Expiry`] of their own. Each
-    /// use then writes to the entry.
+    /// Entries expire when unused for this long, unless they have an [`Expiry`] of their own. Under the
+    /// system's clock the deadline may come up to 1/256 of this early, so that most uses write nothing.
     pub fn time_to_idle(self, time_to_idle: Duration) -> Self {
-        Self { expiry: self.expiry.or_idle(time_to_idle), ..self }
+        self.with(|it| it.expiry.idle = nanos(time_to_idle))
     }
 
-    /// Where expiry gets the time, such as a [`ManualClock`](super::ManualClock).
+    /// Where expiry gets the time, such as a [`ManualClock`](crate::ManualClock).
     pub fn clock(self, clock: impl Clock) -> Self {
-        Self { clock: Some(Box::new(clock)), ..self }
+        self.with(|it| it.clock = Some(Box::new(clock)))
     }
 
     /// Hears each change after it has happened, on the thread that made it.
@@ -199,7 +212,7 @@ impl<K, V, S> CacheBuilder<K, V, S> {
 
     /// Whether to count what [`Cache::stats`] returns. Each thread counts on its own.
     pub fn statistics(self, statistics: bool) -> Self {
-        Self { statistics, ..self }
+        self.with(|it| it.statistics = statistics)
     }
 
     /// Drops each value before the call that removes, replaces, evicts or expires it returns. This is
@@ -217,7 +230,7 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     /// assert_eq!(Arc::strong_count(&connection), 1);
     /// ```
     pub fn drop_promptly(self) -> Self {
-        Self { drop_promptly: true, ..self }
+        self.with(|it| it.drop_promptly = true)
     }
 
     /// The cache.
@@ -236,79 +249,91 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     ///
     /// # Errors
     /// If the settings contradict each other, or the policy thread cannot be started.
-    pub fn try_build(mut self) -> Result<Cache<K, V, S>, SettingsError> {
-        if self.max_weight.is_some() && self.weigher.is_none() {
-            return Err(SettingsError::NoWeigher);
-        }
-        let rule = self.take_rule()?;
-        let generational = matches!(rule, Rule::Generational);
-        let ordered = matches!(rule, Rule::Ordered(_));
-        let weighed = self.weigher.is_some();
-        let notes = usize::from(weighed) + usize::from(ordered);
-        let config = Config { expected: 0, notes: [notes, notes + Lifetime::NOTES], weighed };
-        let mut engine = Engine::new(self.hasher, config);
-        if self.drop_promptly {
-            engine.drop_promptly();
-        }
-        engine.set_capacity(self.capacity);
-        let max_weight = self.max_weight.unwrap_or(u64::MAX);
-        let core = Core {
-            engine,
-            rule,
-            watched: self.statistics || ordered || self.expiry != Expiry::NEVER,
-            plain: generational
-                && !self.statistics
-                && self.weigher.is_none()
-                && self.listener.is_none()
-                && self.expiry == Expiry::NEVER,
-            expiry: self.expiry,
-            clock: self.clock,
-            scale: self.weigher.map(|weigher| Scale::new(weigher, max_weight)),
-            listener: self.listener,
-            tally: self.statistics.then(Box::default),
+    pub fn try_build(self) -> Result<Cache<K, V, S>, SettingsError> {
+        let Self { hasher, weigher, listener, start_service, settings } = self;
+        let (service, prompt) = (settings.service.clone(), settings.drop_promptly);
+        let (features, contents, config) = settings.assemble(weigher.is_some())?;
+        let pacer = Pacing::boxed(prompt, features.budget.as_ref().map(|it| Arc::clone(&it.0)));
+        let core = Arc::new(Core {
+            engine: Engine::new(hasher, contents, config, pacer),
+            routine: features.has_routine(),
+            features,
+            weigher,
+            listener,
             flights: Default::default(),
-            posts: Default::default(),
-        };
-        core.limit_dead_weight();
-        let core = Arc::new(core);
-        if let Some(start) = self.start_service {
-            start(&core).map_err(|error| SettingsError::NoThread(error.kind()))?;
+            threads: Default::default(),
+        });
+        if let Some((start, service)) = start_service.zip(service) {
+            let thread =
+                start(&core, service).map_err(|error| SettingsError::NoThread(error.kind()))?;
+            unpoisoned(core.threads.lock()).push(thread);
         }
         Ok(Cache { core })
     }
+}
 
-    fn take_rule(&mut self) -> Result<Rule, SettingsError> {
-        let make_order = match (self.custom_policy.take(), self.policy) {
-            (Some(_), Some(policy)) => return Err(SettingsError::TwoPolicies(policy)),
-            (Some(make_order), None) => make_order,
-            (None, Some(policy)) if policy.is_ordered() => {
-                Box::new(move || policy.order().expect("an ordered policy has an order"))
-            }
-            (None, policy) if self.pending_limit.is_some() || self.start_service.is_some() => {
-                return Err(SettingsError::NotOrdered(policy.unwrap_or_default()));
-            }
-            (None, Some(Policy::Adaptive)) => return Ok(Rule::Adaptive),
-            (None, _) => return Ok(Rule::Generational),
+impl Settings {
+    fn new() -> Self {
+        Self {
+            capacity: usize::MAX,
+            max_weight: None,
+            expiry: Expiry::NEVER,
+            clock: None,
+            statistics: false,
+            drop_promptly: false,
+            policy: None,
+            custom_policy: None,
+            pending_limit: None,
+            service: None,
+            choose_policy: |_| Ok(name::default_evictor()),
+        }
+    }
+
+    fn assemble(mut self, weighed: bool) -> Result<(Features, Contents, Config), SettingsError> {
+        if self.max_weight.is_some() && !weighed {
+            return Err(SettingsError::NoWeigher);
+        }
+        let policy = (self.choose_policy)(&mut self)?;
+        let features = Features {
+            capacity: AtomicUsize::new(self.capacity),
+            policy: policy.traits(),
+            budget: weighed.then(|| Budget::new(self.max_weight.unwrap_or(u64::MAX))),
+            expiry: self.expiry,
+            time: Time(self.clock),
+            counters: self.statistics.then(Box::default),
         };
-        let pending_limit = match self.pending_limit.unwrap_or((self.capacity / 8).clamp(16, 1024))
-        {
-            0 => return Err(SettingsError::ZeroPendingLimit),
-            limit => limit.min(MAX_WRITES),
+        let common = usize::from(weighed) + usize::from(features.policy.has_note);
+        let notes = Lifetime::NOTES.map(|notes| common + notes);
+        Ok((features, Contents::new(policy, 0), Config { expected: 0, notes, weighed }))
+    }
+
+    fn chosen_policy(&mut self) -> Result<Box<dyn Evictor>, SettingsError> {
+        let queueing = Queueing {
+            limit: self.pending_limit.unwrap_or((self.capacity / 8).clamp(16, 1024)),
+            service: self.service.clone(),
         };
-        let service = self.start_service.map(|_| Service::default());
-        Ok(Rule::Ordered(Box::new(Ordered { make_order, pending_limit, service })))
+        let queued = self.pending_limit.is_some() || self.service.is_some();
+        match (self.custom_policy.take(), self.policy.unwrap_or_default()) {
+            (Some(_), policy) if self.policy.is_some() => Err(SettingsError::TwoPolicies(policy)),
+            (None, policy) if queued && !policy.is_ordered() => {
+                Err(SettingsError::NotOrdered(policy))
+            }
+            _ if queueing.limit == 0 => Err(SettingsError::ZeroPendingLimit),
+            (Some(make_order), _) => Ok(queueing.evictor(make_order)),
+            (None, policy) => Ok(policy.evictor(queueing)),
+        }
     }
 }
 
 impl<K, V, S> fmt::Debug for CacheBuilder<K, V, S> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("CacheBuilder")
-            .field("capacity", &self.capacity)
-            .field("max_weight", &self.max_weight)
-            .field("policy", &self.policy)
-            .field("expiry", &self.expiry)
-            .field("statistics", &self.statistics)
-            .field("drop_promptly", &self.drop_promptly)
+            .field("capacity", &self.settings.capacity)
+            .field("max_weight", &self.settings.max_weight)
+            .field("policy", &self.settings.policy)
+            .field("expiry", &self.settings.expiry)
+            .field("statistics", &self.settings.statistics)
+            .field("drop_promptly", &self.settings.drop_promptly)
             .finish_non_exhaustive()
     }
 }

@@ -6,33 +6,43 @@ use std::hash::{BuildHasher, Hash};
 use std::pin::{Pin, pin};
 
 use super::Cache;
-use super::core::Core;
-use super::expiry::Expiry;
-use super::flight::{Flights, Loader, Role};
-use super::stats::Count;
-use crate::store::{Store, Usage};
+use super::core::{Core, Life};
+use super::operation::{Load, Writer};
+use crate::expiry::Expiry;
+use crate::loading::{Flights, Loader, Role};
+use crate::stats::Count;
+use crate::store::{Store, Target, Usage};
+
+impl<K, V> Load for Loader<'_, K, V> {
+    fn is_wanted(&self) -> bool {
+        Loader::is_wanted(self)
+    }
+
+    fn end(&self) {
+        Loader::end(self);
+    }
+}
 
 impl<K: Hash + Eq, V: Clone, S: BuildHasher> Core<K, V, S> {
     /// Starts or joins a load of a key that was missed. `Err` is a value that has arrived meanwhile.
-    fn board(&self, mut key: K) -> Result<Role<'_, K, V>, V> {
+    fn begin_load(&self, mut key: K) -> Result<Role<'_, K, V>, V> {
         let hash = self.engine.hash(&key);
         loop {
             let call = self.engine.enter();
-            let view = call.view();
             // These two may call a listener. They come before the flight, so that it may load this key.
-            self.purge_in_passing(view, hash);
-            if let Some((_, value)) = self.fetch(view, hash, &key, Usage::Untouched) {
+            self.operation(&call).purge_in_passing(hash);
+            if let Some((_, value)) = self.fetch(&call, hash, &key, Usage::Untouched) {
                 return Err(value.clone());
             }
-            let contents = view.state().identity.get_or_init(Default::default);
-            let loader = match self.flights.get_or_init(Flights::default).board(hash, key, contents)
+            let contents = self.engine.state(&call).identity.get_or_init(Default::default);
+            let loader = match self.flights.get_or_init(Flights::default).join(hash, key, contents)
             {
                 Role::Load(loader) => loader,
                 waiting => return Ok(waiting),
             };
             // The last flight may have stored its result and ended since our look.
-            if loader.with_key(|key| view.find(hash, |entry| entry.key() == key)).is_none() {
-                self.count(Count::Load);
+            if loader.with_key(|key| self.find(&call, hash, key)).is_none() {
+                self.features.count(Count::Load);
                 return Ok(Role::Load(loader));
             }
             key = loader.abandon();
@@ -40,17 +50,16 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Core<K, V, S> {
     }
 
     /// Shares a loaded value with the waiters, and stores it unless a write has overtaken it.
-    fn land(&self, loader: Loader<'_, K, V>, value: V, expiry: Expiry) -> V {
+    fn finish_load(&self, loader: Loader<'_, K, V>, value: V, expiry: Expiry) -> V {
         let copy = value.clone();
         let call = self.engine.enter();
-        let view = call.view();
         let pair = (loader.begin_storing(), value);
         loader.share(&copy);
-        let contents = view.state().identity.get();
+        let contents = self.engine.state(&call).identity.get();
         if contents.is_some_and(|contents| loader.started_on(contents)) && loader.is_wanted() {
-            let fresh = self.prepare_with(view, pair, self.lifetime_from_now(expiry));
             // If the key has an entry, a write has overtaken us.
-            drop(self.add_if(view, loader.hash(), fresh, || loader.is_wanted(), || loader.end()));
+            let to = (Target::Absent, Writer::Load(&loader));
+            drop(self.write(&call, loader.hash(), pair, to, Life::Given(expiry)));
         }
         // Before the call, whose end may run destructors that call the cache.
         drop(loader);
@@ -60,11 +69,11 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Core<K, V, S> {
     #[cold]
     fn load<E>(&self, mut key: K, load: impl FnOnce() -> Result<(V, Expiry), E>) -> Result<V, E> {
         loop {
-            match self.board(key) {
+            match self.begin_load(key) {
                 Err(value) => return Ok(value),
                 Ok(Role::Load(loader)) => {
                     let (value, expiry) = load()?;
-                    return Ok(self.land(loader, value, expiry));
+                    return Ok(self.finish_load(loader, value, expiry));
                 }
                 Ok(Role::Wait(waiter, back)) => {
                     waiter.wait();
@@ -112,7 +121,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
         key: K,
         load: impl FnOnce() -> Result<V, E>,
     ) -> Result<V, E> {
-        self.try_get_or_insert_with_expiry(key, || Ok((load()?, self.core.expiry)))
+        self.try_get_or_insert_with_expiry(key, || Ok((load()?, self.core.features.expiry)))
     }
 
     /// [`try_get_or_insert_with`](Self::try_get_or_insert_with) for a loader that also sets the entry's
@@ -145,7 +154,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
     /// # });
     /// ```
     pub async fn get_or_insert_with_async(&self, key: K, load: impl Future<Output = V>) -> V {
-        let finish = |value| Ok::<_, Infallible>((value, self.core.expiry));
+        let finish = |value| Ok::<_, Infallible>((value, self.core.features.expiry));
         let Ok(value) = self.read_through(key, pin!(load), finish).await;
         value
     }
@@ -159,7 +168,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
         key: K,
         load: impl Future<Output = Result<V, E>>,
     ) -> Result<V, E> {
-        self.read_through(key, pin!(load), |result| Ok((result?, self.core.expiry))).await
+        self.read_through(key, pin!(load), |result| Ok((result?, self.core.features.expiry))).await
     }
 
     /// [`try_get_or_insert_with_expiry`](Self::try_get_or_insert_with_expiry) for async code.
@@ -185,12 +194,12 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
             return Ok(value);
         }
         loop {
-            match self.core.board(key) {
+            match self.core.begin_load(key) {
                 Err(value) => return Ok(value),
                 Ok(Role::Load(loader)) => {
                     let output = poll_fn(|cx| loader.poll(|| load.as_mut().poll(cx))).await;
                     let (value, expiry) = finish(output)?;
-                    return Ok(self.core.land(loader, value, expiry));
+                    return Ok(self.core.finish_load(loader, value, expiry));
                 }
                 Ok(Role::Wait(waiter, back)) => {
                     poll_fn(|context| waiter.poll(context)).await;

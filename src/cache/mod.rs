@@ -1,33 +1,27 @@
 //! The bounded cache, and its own calls.
 
 mod builder;
-mod clock;
 pub(crate) mod core;
-mod events;
-mod eviction;
-pub(crate) mod expiry;
-mod flight;
-mod janitor;
 mod load;
-mod plain;
-mod stats;
-mod timers;
-mod weight;
+mod operation;
 
-use std::fmt;
 use std::hash::{BuildHasher, Hash};
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
+use std::time::Duration;
+use std::{fmt, io, mem};
 
 pub use self::builder::{CacheBuilder, SettingsError};
-pub use self::clock::{Clock, ManualClock};
-use self::core::{Contents, Core};
-pub use self::events::{Cause, Event};
-pub use self::expiry::{Expiry, Remaining};
-pub use self::janitor::Janitor;
-pub use self::stats::{Info, Stats};
-use crate::store::Store;
-use crate::{DefaultState, IntoIter, Lookup};
+use self::core::{Core, Life};
+use self::operation::{Contents, Writer};
+use crate::expiry::{Expiry, Janitor, Lifetime, NEVER, Remaining};
+use crate::hasher::DefaultState;
+use crate::key::Lookup;
+use crate::stats::{Info, Stats};
+use crate::store::{Store, Target, Usage};
+use crate::sync::{SeqCst, unpoisoned};
+use crate::walk::IntoIter;
+use crate::weight::Budget;
 
 /// A lock-free cache with an exact capacity.
 ///
@@ -82,27 +76,26 @@ impl<K, V, S> Cache<K, V, S> {
 
     /// The most entries that the cache holds; `usize::MAX` if it has no such limit.
     pub fn capacity(&self) -> usize {
-        self.core.engine.capacity()
+        self.core.features.capacity.load(SeqCst)
     }
 
     /// The most weight that the cache holds; `u64::MAX` if it has no such limit.
     pub fn max_weight(&self) -> u64 {
-        self.core.scale.as_ref().map_or(u64::MAX, |scale| scale.max())
+        self.core.features.budget.as_ref().map_or(u64::MAX, Budget::max)
     }
 
     /// The total weight of the entries. Without a weigher, each weighs one.
     pub fn weight(&self) -> u64 {
-        let call = self.core.engine.enter();
-        match self.core.scale {
-            Some(_) => call.view().state().weight.get(),
-            None => call.view().count_now() as u64,
-        }
+        self.core.engine.inspect(|len, contents| match self.core.weigher {
+            Some(_) => contents.weight.get(),
+            None => len as u64,
+        })
     }
 
     /// The statistics so far, if the cache was [built with them](CacheBuilder::statistics).
     pub fn stats(&self) -> Option<Stats> {
-        let flips = self.core.engine.enter().view().generation();
-        self.core.tally.as_ref().map(|tally| tally.sum(flips))
+        let counters = self.core.features.counters.as_ref()?;
+        Some(counters.sum(self.core.engine.inspect(|_, contents| contents.flips())))
     }
 
     #[inline]
@@ -120,7 +113,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
         K: Lookup<Q>,
         V: Clone,
     {
-        self.core.look(key, V::clone)
+        self.core.read_fully(self.core.engine.hash(key), key, Usage::Untouched, V::clone)
     }
 
     /// Evicts the policy's next victim, and returns a copy of it.
@@ -154,8 +147,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
 
     /// Changes the capacity, and evicts what no longer fits. `usize::MAX` lifts the limit.
     pub fn set_capacity(&self, capacity: usize) {
-        self.core.engine.set_capacity(capacity);
-        self.core.refit();
+        self.core.set_capacity(capacity);
     }
 
     /// Changes the weight budget, and evicts what no longer fits. `u64::MAX` lifts the limit.
@@ -163,8 +155,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// # Errors
     /// If the cache was built without a [weigher](CacheBuilder::weigher).
     pub fn set_max_weight(&self, max_weight: u64) -> Result<(), SettingsError> {
-        self.core.scale.as_ref().ok_or(SettingsError::NoWeigher)?.set_max(max_weight);
-        self.core.limit_dead_weight();
+        self.core.features.budget.as_ref().ok_or(SettingsError::NoWeigher)?.set_max(max_weight);
         self.core.refit();
         Ok(())
     }
@@ -182,13 +173,103 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     /// assert_eq!((info.generation, info.recent, info.stale), (1, 1, 1));
     /// ```
     pub fn info(&self) -> Info {
-        let generation = self.core.engine.enter().view().generation();
+        let generation = self.core.engine.inspect(|_, contents| contents.flips());
         let mut info = Info { generation, recent: 0, stale: 0 };
-        self.core.for_each(|entry, _| match self.core.is_recent(entry) {
+        self.core.for_each(|entry, _, _| match self.core.is_recent(&entry) {
             true => info.recent += 1,
             false => info.stale += 1,
         });
         info
+    }
+
+    /// [`insert`](Self::insert), with `expiry` in place of the cache's defaults. Works on any cache.
+    pub fn insert_with_expiry(&self, key: K, value: V, expiry: Expiry) -> bool {
+        self.core.insert((key, value), true, Life::Given(expiry))
+    }
+
+    /// Short for [`insert_with_expiry`](Self::insert_with_expiry) with [`Expiry::after`].
+    ///
+    /// With a zero duration the entry is expired at once, unlike with [`Expiry::from_secs`].
+    ///
+    /// ```
+    /// use std::time::Duration;
+    ///
+    /// let cache = gentab::Cache::new(100);
+    /// cache.insert_with_ttl("code", 1234, Duration::from_secs(300));
+    /// assert_eq!(cache.get("code"), Some(1234));
+    /// cache.insert_with_ttl("code", 5678, Duration::ZERO);
+    /// assert_eq!(cache.get("code"), None);
+    /// ```
+    pub fn insert_with_ttl(&self, key: K, value: V, time_to_live: Duration) -> bool {
+        self.insert_with_expiry(key, value, Expiry::after(time_to_live))
+    }
+
+    /// How long `key` has left, if it is present. This is not a use.
+    #[doc(alias = "ttl")]
+    pub fn remaining<Q: Hash + ?Sized>(&self, key: &Q) -> Option<Remaining>
+    where
+        K: Lookup<Q>,
+    {
+        let call = self.core.engine.enter();
+        let entry = self.core.peek(&call, self.core.engine.hash(key), key)?;
+        Some(match Lifetime::of(entry.glimpse()).map_or(NEVER, |lifetime| lifetime.deadline) {
+            NEVER => Remaining::Forever,
+            at => Remaining::For(Duration::from_nanos(
+                at.saturating_sub(self.core.features.time.now().get()),
+            )),
+        })
+    }
+
+    /// Gives `key` a new lifetime from now, and returns whether it was present.
+    ///
+    /// Entries never change in place, so the key and the value are cloned into a new one. This is not
+    /// a use, and a listener hears nothing of it.
+    #[doc(alias("touch", "expire"))]
+    pub fn set_expiry<Q: Hash + ?Sized>(&self, key: &Q, expiry: Expiry) -> bool
+    where
+        K: Lookup<Q> + Clone,
+        V: Clone,
+    {
+        let core = self.store();
+        let (call, hash) = (core.engine.enter(), core.engine.hash(key));
+        while let Some((old, value)) = core.fetch(&call, hash, key, Usage::Untouched) {
+            let pair = (core.engine.key(&old).clone(), value.clone());
+            drop(value);
+            let to = (Target::Over(&old, Usage::Untouched), Writer::Retiming);
+            if core.write(&call, hash, pair, to, Life::Given(expiry)).is_ok() {
+                return true;
+            }
+        }
+        false
+    }
+
+    /// Purges every expired entry, in time proportional to their number, and drops what no reader
+    /// can still see. With an ordered policy it also applies the pending accesses.
+    ///
+    /// Reads remove the expired entries that they meet, and inserts purge a few in passing, so only
+    /// an idle cache needs this. A [`Janitor`] calls it for you. A deadline that was
+    /// put off or removed costs one look when its old time comes, and what another thread is purging
+    /// just then is left to that thread.
+    #[doc(alias = "run_pending_tasks")]
+    pub fn maintain(&self) {
+        self.core.purge();
+    }
+}
+
+impl Janitor {
+    /// Looks after `cache` until it is dropped.
+    ///
+    /// # Errors
+    /// If the thread cannot be started.
+    pub fn watch<K, V, S>(&self, cache: &Cache<K, V, S>) -> io::Result<()>
+    where
+        K: Hash + Eq + Send + Sync + 'static,
+        V: Send + Sync + 'static,
+        S: BuildHasher + Send + Sync + 'static,
+    {
+        let registration = self.register(Arc::downgrade(&cache.core) as _)?;
+        unpoisoned(cache.core.threads.lock()).push(Box::new(registration));
+        Ok(())
     }
 }
 
@@ -200,16 +281,15 @@ impl<K: Hash + Eq, V, S: BuildHasher> PinnedCache<'_, K, V, S> {
         K: Lookup<Q>,
     {
         let hash = self.store.engine.hash(key);
-        self.store.peek(self.pin.view(), hash, key).map(|entry| entry.value())
+        self.store.get_pinned_fully(&self.pin, hash, key, Usage::Untouched)
     }
 }
 
 impl<K, V, S> Drop for Cache<K, V, S> {
     fn drop(&mut self) {
-        self.core.posts.leave();
-        if let Some(service) = self.core.rule.service() {
-            service.stop();
-        }
+        // Not under the lock, since a thread that we wait for may be in a listener.
+        let threads = mem::take(&mut *unpoisoned(self.core.threads.lock()));
+        drop(threads);
     }
 }
 
@@ -226,6 +306,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> IntoIterator for Cache<K, V, S> {
         let core = Arc::clone(&self.core);
         drop(self);
         let core = Arc::into_inner(core).expect("a cache cannot be consumed by its own listener");
-        IntoIter(core.engine.into_pairs().into_iter())
+        let empty = core.engine.inspect(|_, contents| contents.renewed());
+        IntoIter(core.engine.into_pairs(empty).into_iter())
     }
 }

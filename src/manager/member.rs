@@ -90,7 +90,7 @@ where
 
 impl<K: Hash + Eq, V> Limited for Cache<K, V> {
     fn has_weigher(&self) -> bool {
-        self.store().scale.is_some()
+        self.store().weigher.is_some()
     }
 
     fn limit_entries(&self, capacity: Option<usize>) {

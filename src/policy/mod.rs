@@ -1,13 +1,18 @@
 //! Eviction policies: which entry leaves when a cache is full.
 //!
-//! [`Policy`](crate::Policy) names the built-in ones. [`EvictionOrder`] is the trait behind the ordered ones,
+//! [`Policy`] names the built-in ones. [`EvictionOrder`] is the trait behind the ordered ones,
 //! and the way to bring your own.
+//!
+//! [`Policy`]: crate::Policy
 
-pub(crate) mod adaptive;
-pub(crate) mod ledger;
+mod adaptive;
+mod evictor;
+mod generational;
 pub(crate) mod name;
-mod order;
-pub(crate) mod pending;
+mod ordered;
+mod room;
 
+pub(crate) use evictor::{Context, Evictor, Report, Traits};
 pub use name::ParsePolicyError;
-pub use order::{EntryId, EvictionOrder};
+pub use ordered::{EntryId, EvictionOrder};
+pub(crate) use ordered::{MakeOrder, Queueing, Service};

@@ -4,6 +4,12 @@ use std::error::Error;
 use std::fmt;
 use std::str::FromStr;
 
+use super::adaptive::Adaptive;
+use super::evictor::Evictor;
+use super::generational::Generational;
+use super::ordered::order::{End, Frequency, List, Pick, Random, lru};
+use super::ordered::{EvictionOrder, Queueing};
+
 /// Chooses the entry that leaves a full cache.
 ///
 /// `Generational` and `Adaptive` are lock-free. The others are *ordered*: they keep an exact
@@ -88,6 +94,37 @@ impl Policy {
     pub const fn is_ordered(self) -> bool {
         !matches!(self, Policy::Generational | Policy::Adaptive)
     }
+
+    /// A new, empty ordering structure for this policy, for a custom order to build on.
+    /// `None` for the lock-free policies, which have none.
+    pub fn order(self) -> Option<Box<dyn EvictionOrder>> {
+        Some(match self {
+            Policy::Generational | Policy::Adaptive => return None,
+            Policy::Lru => lru(),
+            Policy::Mru => Box::new(List::by_use(End::Newest)),
+            Policy::Fifo => Box::new(List::by_insert(End::Oldest)),
+            Policy::Lifo => Box::new(List::by_insert(End::Newest)),
+            Policy::Random => Box::new(Random::new()),
+            Policy::Lfu => Box::new(Frequency::new(Pick::Least)),
+            Policy::Mfu => Box::new(Frequency::new(Pick::Most)),
+            Policy::LfuStar => Box::new(Frequency::new(Pick::UsedOnce)),
+            Policy::LfuAging => Box::new(Frequency::aging(Pick::Least)),
+            Policy::LfuStarAging => Box::new(Frequency::aging(Pick::UsedOnce)),
+        })
+    }
+
+    /// This policy, for empty contents. Only an ordered one has a queue.
+    pub(crate) fn evictor(self, queueing: Queueing) -> Box<dyn Evictor> {
+        match self {
+            Policy::Generational => default_evictor(),
+            Policy::Adaptive => Adaptive::boxed(),
+            _ => queueing.evictor(Box::new(move || self.order().expect("the rest are ordered"))),
+        }
+    }
+}
+
+pub(crate) fn default_evictor() -> Box<dyn Evictor> {
+    Generational::boxed()
 }
 
 impl fmt::Display for Policy {

@@ -9,7 +9,8 @@ use serde::de::DeserializeOwned;
 
 use super::record::{Deadlines, Marks, Record, RecordReader, Types, unix_nanos};
 use super::{LoadReport, SnapshotError, SnapshotErrorKind};
-use crate::cache::expiry::{Lifetime, NEVER};
+use crate::cache::core::Life;
+use crate::expiry::{Lifetime, NEVER};
 use crate::store::Store;
 use crate::{Cache, Table};
 
@@ -106,12 +107,12 @@ impl<'a, K: DeserializeOwned, V: DeserializeOwned> Passes<'a, K, V> {
         mut insert: impl FnMut(K, V, Marks),
     ) -> Result<(), SnapshotError>
     where
-        K: Hash,
+        K: Hash + Eq,
     {
         let mut flush = |batch: &mut Vec<(K, V, Marks)>| {
             let engine = store.engine();
             let call = engine.enter();
-            batch.iter().for_each(|(key, ..)| call.view().prefetch(engine.hash(key)));
+            batch.iter().for_each(|(key, ..)| call.prefetch(engine.hash(key)));
             drop(call);
             batch.drain(..).for_each(|(key, value, marks)| insert(key, value, marks));
         };
@@ -195,10 +196,10 @@ where
     S: BuildHasher,
 {
     let core = cache.store();
-    let weigh = |key: &K, value: &V| core.scale.as_ref().map_or(0, |s| (s.weigher)(key, value));
+    let weigh = |key: &K, value: &V| core.weigher.as_ref().map_or(0, |it| it(key, value));
     let limits = Room { entries: cache.capacity(), weight: cache.max_weight() };
     let mut passes = Passes::<K, V>::new(source);
-    let start = core.now();
+    let start = core.features.time.now().get();
 
     let (mut live, mut stale, mut for_stale) = (0_usize, 0, limits);
     let expired = passes.run(
@@ -223,7 +224,9 @@ where
         let admit = |key: K, value: V, marks: Marks| {
             if room.take(weigh(&key, &value)) || (occupied && cache.contains_key(&key)) {
                 match marks.lifetime {
-                    Some(deadlines) => core.insert_with(key, value, lifetime(deadlines, start)),
+                    Some(deadlines) => {
+                        core.insert((key, value), true, Life::Restored(lifetime(deadlines, start)))
+                    }
                     None => cache.insert(key, value),
                 };
                 loaded += 1;

@@ -8,8 +8,9 @@ use serde::de::DeserializeOwned;
 
 use super::SnapshotError;
 use super::record::{Deadlines, Marks, RecordWriter, unix_nanos};
-use crate::cache::expiry::{Lifetime, NEVER};
-use crate::store::{EntryOf, Store, Usage};
+use crate::engine::Entry;
+use crate::expiry::{Lifetime, NEVER};
+use crate::store::{Store, Usage};
 use crate::{Cache, Expiry, Table};
 
 /// A page is encoded in one call and written after it, so that a slow writer holds up no
@@ -39,23 +40,24 @@ where
     S: BuildHasher,
 {
     let core = cache.store();
-    let start = core.now();
+    let start = core.features.time.now().get();
     let after_start = |time: u64| time.saturating_sub(start);
     // Where entries expire by default, one without a lifetime was exempted on purpose.
-    let exempt = (core.expiry != Expiry::NEVER).then(Deadlines::default);
+    let exempt = (core.features.expiry != Expiry::NEVER).then(Deadlines::default);
     walk(core, output, |entry| {
-        let own = Lifetime::of(entry).map(|Lifetime { deadline, limit, idle }| Deadlines {
-            deadline: (limit != NEVER).then(|| after_start(limit)),
-            idle: (idle != NEVER).then(|| (idle, after_start(deadline))),
-        });
-        Marks { recent: core.is_recent(entry), lifetime: own.or(exempt) }
+        let own =
+            Lifetime::of(entry.glimpse()).map(|Lifetime { deadline, limit, idle }| Deadlines {
+                deadline: (limit != NEVER).then(|| after_start(limit)),
+                idle: (idle != NEVER).then(|| (idle, after_start(deadline))),
+            });
+        Marks { recent: core.is_recent(&entry), lifetime: own.or(exempt) }
     })
 }
 
 fn walk<T: Store>(
     store: &T,
     output: &mut dyn Write,
-    marks: impl Fn(EntryOf<'_, T>) -> Marks,
+    marks: impl Fn(Entry<'_>) -> Marks,
 ) -> Result<usize, SnapshotError>
 where
     T::Key: Serialize + DeserializeOwned,
@@ -68,11 +70,11 @@ where
         {
             let call = store.engine().enter();
             let mut page = Vec::with_capacity(8 * lines);
-            from = call.view().scan(hash, lines, |entry| page.push(entry));
+            from = call.scan(hash, lines, |entry| page.push(entry));
             page.iter().for_each(|entry| entry.prefetch());
             for (entry, value) in page.into_iter().filter_map(|it| store.hold(it, Usage::Untouched))
             {
-                bytes += writer.push(entry.key(), &*value, marks(entry))?;
+                bytes += writer.push(store.engine().key(&entry), &*value, marks(entry))?;
             }
         }
         writer.drain()?;

@@ -2,7 +2,7 @@
 
 use crossbeam_utils::CachePadded;
 
-use crate::engine::Shelf;
+use crate::engine::Striped;
 use crate::sync::{AtomicU64, Relaxed, seat};
 
 /// The two sets of a cache, from [`Cache::info`](crate::Cache::info).
@@ -54,7 +54,7 @@ impl Stats {
 }
 
 #[derive(Clone, Copy)]
-pub(super) enum Count {
+pub(crate) enum Count {
     RecentHit,
     StaleHit,
     Miss,
@@ -66,15 +66,16 @@ pub(super) enum Count {
 
 /// Counters of its own for each thread, so that counting shares no memory.
 #[derive(Default)]
-pub(super) struct Tally(Shelf<CachePadded<[AtomicU64; Count::Load as usize + 1]>>);
+pub(crate) struct Counters(Striped<CachePadded<[AtomicU64; Count::Load as usize + 1]>>);
 
-impl Tally {
-    pub(super) fn add(&self, count: Count) {
+impl Counters {
+    pub(crate) fn add(&self, count: Count) {
         self.0.get(seat())[count as usize].fetch_add(1, Relaxed);
     }
 
-    pub(super) fn sum(&self, flips: u64) -> Stats {
-        let sum = |count| self.0.iter().map(|counts| counts[count as usize].load(Relaxed)).sum();
+    pub(crate) fn sum(&self, flips: u64) -> Stats {
+        let sum =
+            |count| self.0.iter().map(|(_, counts)| counts[count as usize].load(Relaxed)).sum();
         Stats {
             recent_hits: sum(Count::RecentHit),
             stale_hits: sum(Count::StaleHit),

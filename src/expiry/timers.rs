@@ -8,20 +8,18 @@
 //! All accesses are `SeqCst`: a writer stores its entry and then reads the tree, while a purger
 //! resets the tree and then reads the entries, and one of them must see the other.
 
-use std::cell::{Cell, LazyCell};
-use std::hash::{BuildHasher, Hash};
+use std::cell::Cell;
 use std::sync::Arc;
 
-use super::core::{Core, Entry, View};
-use super::expiry::{Lifetime, NEVER};
-use crate::engine::Swap;
-use crate::store::{Store, Usage};
+use super::clock::{NEVER, Now};
+use super::lifetime::Lifetime;
+use crate::engine::{Call, Entry, Swap};
 use crate::sync::{AtomicU64, SeqCst, fence};
 
 /// A node has `1 << FAN` children, which is a cache line.
 const FAN: u32 = 3;
 /// A new tree has a range for about `1 << SPAN` entries.
-const SPAN: u32 = if cfg!(gentab_tiny) { 0 } else { 3 };
+const SPAN: u32 = if cfg!(gentab_tiny) { 0 } else { 4 };
 
 /// How deep listeners may nest calls of `maintain`. Beyond that the outer calls do the work.
 const NESTING: usize = 4;
@@ -132,24 +130,6 @@ impl Trees {
     }
 }
 
-/// Empty until an entry has a deadline.
-#[derive(Default)]
-pub(super) struct Timers(Swap<Trees>);
-
-impl Timers {
-    #[inline]
-    pub(super) fn is_set<K, V, S>(&self, view: View<'_, K, V, S>) -> bool {
-        self.0.get(view).is_some()
-    }
-}
-
-impl Timers {
-    /// Asked after filing in `tree`, since an outgoing one may have been emptied and dropped already.
-    fn is_current<K, V, S>(&self, view: View<'_, K, V, S>, tree: &Tree) -> bool {
-        self.0.get(view).is_some_and(|trees| std::ptr::eq(&*trees.current, tree))
-    }
-}
-
 /// A range that is out of its tree. It goes back with `earliest`, which is zero until all its entries
 /// have been seen, in case a clock or a `Hash` panics.
 struct Purge<'a> {
@@ -174,151 +154,143 @@ impl Drop for Purge<'_> {
     }
 }
 
-impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
-    /// Sees to it that a purge finds `entry` once it is due.
+/// Removes an entry if it has expired, and tells whether it had.
+type Expire<'a, 'g> = &'a dyn Fn(Entry<'g>) -> bool;
+
+/// The timers of one set of contents. Empty until an entry has a deadline.
+#[derive(Default)]
+pub(crate) struct Timers(Swap<Trees>);
+
+impl Timers {
     #[inline]
-    pub(super) fn schedule(&self, entry: Entry<'_, K, V, S>) {
-        if let Some(lifetime) = Lifetime::of(entry) {
-            Self::file(entry.view(), entry.hash(), lifetime.deadline);
-        }
+    pub(crate) fn is_set(&self, call: &Call<'_>) -> bool {
+        self.0.get(call).is_some()
     }
 
-    fn file(view: View<'_, K, V, S>, hash: u64, deadline: u64) {
-        let timers = &view.state().timers.0;
+    /// Asked after filing in `tree`, since an outgoing one may have been emptied and dropped already.
+    fn is_current(&self, call: &Call<'_>, tree: &Tree) -> bool {
+        self.0.get(call).is_some_and(|trees| std::ptr::eq(&*trees.current, tree))
+    }
+
+    /// Sees to it that a purge finds the entry of `hash` once it is due.
+    pub(crate) fn file(&self, call: &Call<'_>, hash: u64, deadline: u64) {
         loop {
-            let Some(trees) = timers.get(view) else {
-                let current = Tree::new(Tree::bits_for(view.count_now()));
-                timers.replace(view, None, Some(Trees { current, outgoing: None }));
+            let Some(trees) = self.0.get(call) else {
+                let current = Tree::new(Tree::bits_for(call.len()));
+                self.0.replace(call, None, Some(Trees { current, outgoing: None }));
                 continue;
             };
             trees.current.file(trees.current.range_of(hash), deadline);
-            if view.state().timers.is_current(view, &trees.current) {
+            if self.is_current(call, &trees.current) {
                 return;
             }
         }
     }
 
-    /// Visits the entries of a range that have a deadline, and a few beyond it: a scan ends with a line.
-    fn visit<'g>(
-        view: View<'g, K, V, S>,
-        (tree, range): (&Tree, usize),
-        mut visit: impl FnMut(Entry<'g, K, V, S>, u64),
-    ) {
-        let mut from = Some((range as u64).checked_shl(64 - tree.bits).unwrap_or(0));
-        while let Some(hash) = from.filter(|&hash| tree.range_of(hash) == range) {
-            from = view.scan(hash, 1, |entry| {
-                #[cfg(all(test, not(gentab_shim)))]
-                tests::LOOKS.set(tests::LOOKS.get() + 1);
-                if let Some(lifetime) = Lifetime::of(entry) {
-                    visit(entry, lifetime.deadline);
-                }
-            });
-        }
-    }
-
     /// Files the entries of a range of an outgoing tree in the current one.
-    fn refile(view: View<'_, K, V, S>, range: (&Tree, usize)) {
-        Self::visit(view, range, |entry, deadline| Self::file(view, entry.hash(), deadline));
+    fn refile(&self, call: &Call<'_>, range: (&Tree, usize)) {
+        visit(call, range, &mut |entry, deadline| self.file(call, entry.hash(), deadline));
     }
 
     /// Moves one range of `outgoing` with a deadline up to `limit`, if there is one.
-    fn move_range(view: View<'_, K, V, S>, outgoing: &Tree, limit: u64, salt: u64) -> bool {
+    fn move_range(&self, call: &Call<'_>, outgoing: &Tree, limit: u64, salt: u64) -> bool {
         let Some(mut purge) = Purge::begin(outgoing, limit, salt) else { return false };
-        Self::refile(view, (outgoing, purge.range));
+        self.refile(call, (outgoing, purge.range));
         purge.earliest = NEVER;
         true
     }
 
-    /// Purges one range of `tree` with a deadline up to `now`, if there is one.
-    fn purge_range(&self, view: View<'_, K, V, S>, tree: &Tree, now: u64, salt: u64) -> bool {
-        let Some(mut purge) = Purge::begin(tree, now, salt) else { return false };
-        let (range, mut earliest) = ((tree, purge.range), NEVER);
+    /// Deals with one range that has a deadline up to `now`, if there is one.
+    fn purge_step<'g>(
+        &self,
+        call: &'g Call<'g>,
+        trees: &Trees,
+        (now, salt): (u64, u64),
+        expire: Expire<'_, 'g>,
+    ) -> bool {
+        let moved =
+            trees.outgoing.as_ref().is_some_and(|old| self.move_range(call, old, now, salt));
+        let Some(mut purge) = Purge::begin(&trees.current, now, salt) else { return moved };
+        let (range, mut earliest) = ((&*trees.current, purge.range), NEVER);
         // An entry that stays costs no clock read, and its key is not hashed.
-        Self::visit(view, range, |entry, deadline| {
+        visit(call, range, &mut |entry, deadline| {
             if deadline > now {
                 earliest = earliest.min(deadline);
-            } else if !self.expire_if_due(entry, Usage::Untouched) {
+            } else if !expire(entry) {
                 // A use has just put it off, or else the clock went back: not due again in this purge.
                 earliest = earliest.min(now + 1);
             }
         });
         purge.earliest = earliest;
         drop(purge);
-        if !view.state().timers.is_current(view, tree) {
-            Self::refile(view, range);
+        if !self.is_current(call, &trees.current) {
+            self.refile(call, range);
         }
         true
     }
 
     /// Takes one step towards a tree that suits the number of entries, if one is needed.
-    fn resize_step(view: View<'_, K, V, S>, trees: &Trees, salt: u64) -> bool {
-        let bits = Tree::bits_for(view.count_now());
+    pub(crate) fn resize_step(&self, call: &Call<'_>, salt: u64) -> bool {
+        let Some(trees) = self.0.get(call) else { return false };
+        let bits = Tree::bits_for(call.len());
         let current = Arc::clone;
         let next = match &trees.outgoing {
-            Some(outgoing) if Self::move_range(view, outgoing, NEVER - 1, salt) => return true,
+            Some(outgoing) if self.move_range(call, outgoing, NEVER - 1, salt) => return true,
             Some(outgoing) if outgoing.uncover() => return true,
             Some(_) => Trees { current: current(&trees.current), outgoing: None },
             None if bits.abs_diff(trees.current.bits) < 2 => return false,
             None => Trees { current: Tree::new(bits), outgoing: Some(current(&trees.current)) },
         };
-        view.state().timers.0.replace(view, Some(trees), Some(next));
+        self.0.replace(call, Some(trees), Some(next));
         fence(SeqCst);
         true
     }
 
-    /// A little upkeep before a key is added, so that expired entries go before live ones do.
-    #[inline]
-    pub(super) fn purge_in_passing(&self, view: View<'_, K, V, S>, hash: u64) {
-        if let Some(trees) = view.state().timers.0.get(view) {
-            self.upkeep(view, trees, hash);
+    /// A step of resizing and one of purging, as far as they are due. `salt` spreads callers out.
+    pub(crate) fn upkeep<'g>(
+        &self,
+        call: &'g Call<'g>,
+        now: &Now<'_>,
+        salt: u64,
+        expire: Expire<'_, 'g>,
+    ) {
+        self.resize_step(call, salt);
+        let is_due = |trees: &&Trees| PURGES.get() == 0 && now.has_reached(trees.earliest());
+        if let Some(trees) = self.0.get(call).filter(is_due) {
+            self.purge_step(call, trees, (now.get(), salt), expire);
         }
     }
 
-    #[inline(never)]
-    fn upkeep(&self, view: View<'_, K, V, S>, trees: &Trees, hash: u64) {
-        Self::resize_step(view, trees, hash);
-        if trees.earliest() != NEVER && PURGES.get() == 0 {
-            self.purge_step(view, trees, self.now(), hash);
-        }
+    /// One step of purging all that is due. False once there is nothing left to do.
+    pub(crate) fn maintain_step<'g>(
+        &self,
+        call: &'g Call<'g>,
+        now: &Now<'_>,
+        expire: Expire<'_, 'g>,
+    ) -> bool {
+        let Some(trees) = self.0.get(call).filter(|_| PURGES.get() < NESTING) else { return false };
+        // A tree that is far too large shrinks, at a cost below that of the removals.
+        let largest = trees.outgoing.as_ref().map_or(0, |old| old.bits).max(trees.current.bits);
+        self.purge_step(call, trees, (now.get(), 0), expire)
+            || largest >= Tree::bits_for(call.len()) + 2 && self.resize_step(call, 0)
     }
+}
 
-    /// Deals with one range that is due, if there is one.
-    fn purge_step(&self, view: View<'_, K, V, S>, trees: &Trees, now: u64, salt: u64) -> bool {
-        let moved =
-            trees.outgoing.as_ref().is_some_and(|old| Self::move_range(view, old, now, salt));
-        self.purge_range(view, &trees.current, now, salt) || moved
-    }
-
-    /// Repeats `step` while it has work, with a call for each time.
-    fn repeat(&self, step: impl Fn(View<'_, K, V, S>, &Trees) -> bool) {
-        loop {
-            let call = self.engine.enter();
-            let view = call.view();
-            if !view.state().timers.0.get(view).is_some_and(|trees| step(view, trees)) {
-                return;
+/// Visits the entries of a range that have a deadline, and a few beyond it: a scan ends with a line.
+fn visit<'g>(
+    call: &'g Call<'g>,
+    (tree, range): (&Tree, usize),
+    visit: &mut dyn FnMut(Entry<'g>, u64),
+) {
+    let mut from = Some((range as u64).checked_shl(64 - tree.bits).unwrap_or(0));
+    while let Some(hash) = from.filter(|&hash| tree.range_of(hash) == range) {
+        from = call.scan(hash, 1, |entry| {
+            #[cfg(all(test, not(gentab_shim)))]
+            tests::LOOKS.set(tests::LOOKS.get() + 1);
+            if let Some(lifetime) = Lifetime::of(entry.glimpse()) {
+                visit(entry, lifetime.deadline);
             }
-        }
-    }
-
-    pub(super) fn resize_timers(&self) {
-        self.repeat(|view, trees| Self::resize_step(view, trees, 0));
-    }
-
-    pub(super) fn maintain(&self) {
-        // Read once, so that a stream of short lives cannot keep us here.
-        let now = LazyCell::new(|| self.now());
-        if PURGES.get() < NESTING {
-            self.repeat(|view, trees| {
-                // A tree that is far too large shrinks, at a cost below that of the removals.
-                let largest =
-                    trees.outgoing.as_ref().map_or(0, |old| old.bits).max(trees.current.bits);
-                self.purge_step(view, trees, *now, 0)
-                    || largest >= Tree::bits_for(view.count_now()) + 2
-                        && Self::resize_step(view, trees, 0)
-            });
-        }
-        self.apply_pending();
-        self.engine().reclaim(false);
+        });
     }
 }
 

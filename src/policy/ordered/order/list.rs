@@ -8,7 +8,7 @@ const NIL: EntryId = EntryId::new(u32::MAX);
 
 /// The end of the list that victims come from.
 #[derive(Clone, Copy)]
-pub(super) enum End {
+pub(in crate::policy) enum End {
     Oldest,
     Newest,
 }
@@ -19,7 +19,7 @@ struct Links {
     newer: EntryId,
 }
 
-pub(super) struct List {
+pub(in crate::policy) struct List {
     links: IdMap<Links>,
     oldest: EntryId,
     newest: EntryId,
@@ -28,11 +28,11 @@ pub(super) struct List {
 }
 
 impl List {
-    pub(super) fn by_insert(evicts: End) -> Self {
+    pub(in crate::policy) fn by_insert(evicts: End) -> Self {
         List { links: IdMap::new(), oldest: NIL, newest: NIL, evicts, moves_on_use: false }
     }
 
-    pub(super) fn by_use(evicts: End) -> Self {
+    pub(in crate::policy) fn by_use(evicts: End) -> Self {
         List { moves_on_use: true, ..List::by_insert(evicts) }
     }
 

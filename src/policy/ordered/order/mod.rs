@@ -5,11 +5,10 @@ mod id_map;
 mod list;
 mod random;
 
-use crate::Policy;
-use frequency::{Frequency, Pick};
+pub(in crate::policy) use frequency::{Frequency, Pick};
 pub(super) use id_map::IdMap;
-use list::{End, List};
-use random::Random;
+pub(in crate::policy) use list::{End, List};
+pub(in crate::policy) use random::Random;
 
 /// Stands for one entry of a cache, from [`EvictionOrder::insert`] to [`EvictionOrder::remove`].
 ///
@@ -29,7 +28,7 @@ impl EntryId {
     }
 }
 
-/// Ranks the entries of a cache for eviction. Every ordered [`Policy`] is one of these.
+/// Ranks the entries of a cache for eviction. Every ordered [`Policy`](crate::Policy) is one of these.
 ///
 /// The cache calls it from one thread at a time. Each id gets one `insert`, any number of `read`
 /// and `overwrite` calls, and one `remove`. Its methods must not call the cache.
@@ -91,26 +90,6 @@ pub trait EvictionOrder: Send {
     }
 }
 
-pub(super) fn lru() -> Box<dyn EvictionOrder> {
+pub(in crate::policy) fn lru() -> Box<dyn EvictionOrder> {
     Box::new(List::by_use(End::Oldest))
-}
-
-impl Policy {
-    /// A new, empty ordering structure for this policy, for a custom order to build on.
-    /// `None` for the lock-free policies, which have none.
-    pub fn order(self) -> Option<Box<dyn EvictionOrder>> {
-        Some(match self {
-            Policy::Generational | Policy::Adaptive => return None,
-            Policy::Lru => lru(),
-            Policy::Mru => Box::new(List::by_use(End::Newest)),
-            Policy::Fifo => Box::new(List::by_insert(End::Oldest)),
-            Policy::Lifo => Box::new(List::by_insert(End::Newest)),
-            Policy::Random => Box::new(Random::new()),
-            Policy::Lfu => Box::new(Frequency::new(Pick::Least)),
-            Policy::Mfu => Box::new(Frequency::new(Pick::Most)),
-            Policy::LfuStar => Box::new(Frequency::new(Pick::UsedOnce)),
-            Policy::LfuAging => Box::new(Frequency::aging(Pick::Least)),
-            Policy::LfuStarAging => Box::new(Frequency::aging(Pick::UsedOnce)),
-        })
-    }
 }

@@ -7,7 +7,7 @@ use foldhash::quality::RandomState;
 use super::id_map::{IdMap, trim};
 use super::{EntryId, EvictionOrder};
 
-pub(super) struct Random {
+pub(in crate::policy) struct Random {
     ids: Vec<EntryId>,
     /// Where each id stands in `ids`.
     places: IdMap<u32>,
@@ -17,7 +17,7 @@ pub(super) struct Random {
 }
 
 impl Random {
-    pub(super) fn new() -> Self {
+    pub(in crate::policy) fn new() -> Self {
         Random { ids: Vec::new(), places: IdMap::new(), seed: RandomState::default(), draws: 0 }
     }
 }

@@ -12,7 +12,7 @@ const USES_PER_HALVING: u64 = 8;
 
 /// The entries that may be victims.
 #[derive(Clone, Copy)]
-pub(super) enum Pick {
+pub(in crate::policy) enum Pick {
     Least,
     Most,
     UsedOnce,
@@ -24,7 +24,7 @@ struct Rank {
     last_use: u64,
 }
 
-pub(super) struct Frequency {
+pub(in crate::policy) struct Frequency {
     ranks: IdMap<Rank>,
     sorted: BTreeMap<Rank, EntryId>,
     pick: Pick,
@@ -34,11 +34,11 @@ pub(super) struct Frequency {
 }
 
 impl Frequency {
-    pub(super) fn new(pick: Pick) -> Self {
+    pub(in crate::policy) fn new(pick: Pick) -> Self {
         Frequency { ranks: IdMap::new(), sorted: BTreeMap::new(), pick, now: 0, halved_at: None }
     }
 
-    pub(super) fn aging(pick: Pick) -> Self {
+    pub(in crate::policy) fn aging(pick: Pick) -> Self {
         Frequency { halved_at: Some(0), ..Frequency::new(pick) }
     }
 

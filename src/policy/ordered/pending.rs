@@ -7,16 +7,16 @@
 
 use crossbeam_utils::CachePadded;
 
-use crate::engine::{Lazy, Shelf};
+use crate::engine::{Lazy, Striped};
 use crate::sync::{Acquire, AtomicU64, Relaxed, Release, seat};
 
 /// The most writes that can be pending.
-pub(crate) const MAX_WRITES: usize = 1 << 16;
+pub(super) const MAX_WRITES: usize = 1 << 16;
 /// The most reads that one thread can have pending.
 const MAX_READS: usize = 1024;
 
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Kind {
+pub(super) enum Kind {
     /// The key was added, or its weight changed without a use.
     Stored,
     Read,
@@ -25,11 +25,11 @@ pub(crate) enum Kind {
 }
 
 #[derive(Clone, Copy)]
-pub(crate) struct Access {
-    pub(crate) kind: Kind,
+pub(super) struct Access {
+    pub(super) kind: Kind,
     /// Names one stay of a key in the table, through all its overwrites. Never zero.
-    pub(crate) ticket: u64,
-    pub(crate) hash: u64,
+    pub(super) ticket: u64,
+    pub(super) hash: u64,
 }
 
 /// An access, after the number of writes that come before it.
@@ -70,7 +70,7 @@ impl Ring {
     }
 
     /// Returns how many cells are now in use, or `None` if there was no room.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[inline]
     fn push(&self, place: u64, access: Access) -> Option<u64> {
         // Acquire pairs with `free`: the consumer is done with the cell.
         let freed = self.freed.load(Acquire);
@@ -115,25 +115,25 @@ impl Ring {
 
 /// What became of a push.
 #[derive(PartialEq)]
-pub(crate) enum Pushed {
+pub(super) enum Pushed {
     Queued,
     /// Queued, and it is time for the consumer to run.
     Due,
     Full,
 }
 
-pub(crate) struct Pending {
+pub(super) struct Pending {
     writes: Ring,
-    reads: Shelf<Lazy<Ring>>,
+    reads: Striped<Lazy<Ring>>,
 }
 
 impl Pending {
-    pub(crate) fn new(limit: usize) -> Self {
-        Pending { writes: Ring::new(limit), reads: Shelf::default() }
+    pub(super) fn new(limit: usize) -> Self {
+        Pending { writes: Ring::new(limit), reads: Striped::default() }
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn push(&self, access: Access) -> Pushed {
+    #[inline]
+    pub(super) fn push(&self, access: Access) -> Pushed {
         if access.kind != Kind::Read {
             return self.writes.push(0, access).map_or(Pushed::Full, |_| Pushed::Due);
         }
@@ -153,22 +153,22 @@ impl Pending {
 
     /// The number of writes that were ever queued, or are being queued.
     #[inline]
-    pub(crate) fn writes_queued(&self) -> u64 {
+    pub(super) fn writes_queued(&self) -> u64 {
         self.writes.claimed.load(Relaxed)
     }
 
     /// The number of writes that the consumer has taken.
-    pub(crate) fn writes_taken(&self) -> u64 {
+    pub(super) fn writes_taken(&self) -> u64 {
         self.writes.taken.load(Relaxed)
     }
 
     /// Whether a write is ready to be taken.
-    pub(crate) fn has_writes(&self) -> bool {
+    pub(super) fn has_writes(&self) -> bool {
         self.writes.cell(self.writes_taken()).what.load(Relaxed) != 0
     }
 
     /// Fills `batch` with what is ready, in order. For the consumer only.
-    pub(crate) fn take(&self, batch: &mut Vec<Placed>) {
+    pub(super) fn take(&self, batch: &mut Vec<Placed>) {
         batch.clear();
         let first = self.writes_taken();
         self.writes.take(0, batch);
@@ -176,7 +176,7 @@ impl Pending {
             *place = position;
         }
         let writes = batch.len();
-        for ring in self.reads.iter().filter_map(Lazy::get) {
+        for ring in self.reads.iter().filter_map(|(_, ring)| ring.get()) {
             ring.take(first + writes as u64, batch);
             ring.free();
         }
@@ -190,7 +190,7 @@ impl Pending {
 
     /// Makes room for as many writes as were taken. It comes after their evictions, so that the
     /// limit bounds the overshoot.
-    pub(crate) fn free_writes(&self) {
+    pub(super) fn free_writes(&self) {
         self.writes.free();
     }
 }

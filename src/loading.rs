@@ -5,18 +5,20 @@
 //! taken effect, and the write comes after it, or it starts over and sees the flag.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, PoisonError};
+use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
+use crate::compute::Change;
+use crate::engine::quietly;
 use crate::store::Store;
-use crate::sync::{AtomicUsize, Condvar, Mutex, RwLock, SeqCst, fence, lock, thread};
-use crate::{Change, Table};
+use crate::sync::{AtomicUsize, Condvar, Mutex, RwLock, SeqCst, fence, lock, thread, unpoisoned};
+use crate::table::Table;
 
 const CANCELLED: usize = 1;
 const STORING: usize = 2;
 
 #[cfg(not(gentab_shim))]
-type Hashing = crate::DefaultState;
+type Hashing = crate::hasher::DefaultState;
 /// A model checker must see the same table in each run.
 #[cfg(gentab_shim)]
 type Hashing = foldhash::fast::FixedState;
@@ -24,7 +26,7 @@ type Hashing = foldhash::fast::FixedState;
 type SameHash<K, V> = Vec<Arc<Flight<K, V>>>;
 
 /// The loads in flight, by the hash of their key.
-pub(super) struct Flights<K, V>(Table<u64, SameHash<K, V>, Hashing>);
+pub(crate) struct Flights<K, V>(Table<u64, SameHash<K, V>, Hashing>);
 
 impl<K, V> Default for Flights<K, V> {
     fn default() -> Self {
@@ -63,19 +65,19 @@ impl<K, V> Flight<K, V> {
     }
 
     fn take_key(&self) -> Option<K> {
-        self.key.write().unwrap_or_else(PoisonError::into_inner).take()
+        unpoisoned(self.key.write()).take()
     }
 }
 
 /// What a caller that missed is to do.
-pub(super) enum Role<'a, K, V> {
+pub(crate) enum Role<'a, K, V> {
     Load(Loader<'a, K, V>),
     Wait(Waiter<K, V>, K),
 }
 
 impl<K: Eq, V> Flights<K, V> {
     /// Starts a load of `key`, or joins the one in flight.
-    pub(super) fn board(&self, hash: u64, key: K, contents: &Arc<()>) -> Role<'_, K, V> {
+    pub(crate) fn join(&self, hash: u64, key: K, contents: &Arc<()>) -> Role<'_, K, V> {
         let state = State {
             mailbox: Some(Arc::new(Mutex::new(None))),
             runner: Some(thread::current().id()),
@@ -115,14 +117,14 @@ impl<K: Eq, V> Flights<K, V> {
 
     /// Keeps the loads of keys that `matches` from storing their results.
     #[inline(never)]
-    pub(super) fn cancel(
+    pub(crate) fn cancel(
         &self,
         hash: Option<u64>,
-        matches: impl Fn(&K) -> bool,
-        interrupt: impl Fn(u64),
+        matches: &dyn Fn(&K) -> bool,
+        interrupt: &dyn Fn(u64),
     ) {
         let cancel = |flights: &SameHash<K, V>| {
-            for flight in flights.iter().filter(|flight| flight.is_for(&matches) != Some(false)) {
+            for flight in flights.iter().filter(|flight| flight.is_for(matches) != Some(false)) {
                 if flight.flags.fetch_or(CANCELLED, SeqCst) & STORING != 0 {
                     // Pairs with the fence in `is_wanted`.
                     fence(SeqCst);
@@ -132,33 +134,33 @@ impl<K: Eq, V> Flights<K, V> {
         };
         match hash {
             Some(hash) => drop(self.0.read(&hash, cancel)),
-            None => self.0.store().for_each(|_, flights| cancel(flights)),
+            None => self.0.store().for_each(|_, _, flights| cancel(flights)),
         }
     }
 
-    pub(super) fn reclaim(&self) {
+    pub(crate) fn reclaim(&self) {
         self.0.reclaim();
     }
 }
 
 /// The right to load a key. Dropping it, for whatever reason, ends the flight and wakes the waiters.
-pub(super) struct Loader<'a, K, V> {
+pub(crate) struct Loader<'a, K, V> {
     flights: &'a Flights<K, V>,
     flight: Arc<Flight<K, V>>,
 }
 
 impl<K, V> Loader<'_, K, V> {
-    pub(super) fn hash(&self) -> u64 {
+    pub(crate) fn hash(&self) -> u64 {
         self.flight.hash
     }
 
-    pub(super) fn with_key<R>(&self, f: impl FnOnce(&K) -> R) -> R {
-        let key = self.flight.key.read().unwrap_or_else(PoisonError::into_inner);
+    pub(crate) fn with_key<R>(&self, f: impl FnOnce(&K) -> R) -> R {
+        let key = unpoisoned(self.flight.key.read());
         f(key.as_ref().expect("the key is taken only to store the result"))
     }
 
     /// Makes one poll of an async loader, which may have moved to another thread.
-    pub(super) fn poll<R>(&self, poll: impl FnOnce() -> Poll<R>) -> Poll<R> {
+    pub(crate) fn poll<R>(&self, poll: impl FnOnce() -> Poll<R>) -> Poll<R> {
         lock(&self.flight.state).runner = Some(thread::current().id());
         let result = poll();
         if result.is_pending() {
@@ -168,28 +170,28 @@ impl<K, V> Loader<'_, K, V> {
     }
 
     /// Ends the flight without a load, and gives the key back.
-    pub(super) fn abandon(self) -> K {
+    pub(crate) fn abandon(self) -> K {
         self.end();
         self.flight.take_key().expect("the key is taken only to store the result")
     }
 
     /// Hands out the key, for storing the result.
-    pub(super) fn begin_storing(&self) -> K {
+    pub(crate) fn begin_storing(&self) -> K {
         self.flight.flags.fetch_or(STORING, SeqCst);
         self.flight.take_key().expect("a result is stored once")
     }
 
-    pub(super) fn started_on(&self, contents: &Arc<()>) -> bool {
+    pub(crate) fn started_on(&self, contents: &Arc<()>) -> bool {
         Arc::ptr_eq(&self.flight.contents, contents)
     }
 
-    pub(super) fn is_wanted(&self) -> bool {
+    pub(crate) fn is_wanted(&self) -> bool {
         fence(SeqCst);
         self.flight.flags.load(SeqCst) & CANCELLED == 0
     }
 
     /// Leaves a copy of `value` for the waiters, if there are any.
-    pub(super) fn share(&self, value: &V)
+    pub(crate) fn share(&self, value: &V)
     where
         V: Clone,
     {
@@ -201,7 +203,7 @@ impl<K, V> Loader<'_, K, V> {
     }
 
     /// Ends the flight. Callers that come later start another.
-    pub(super) fn end(&self) {
+    pub(crate) fn end(&self) {
         let flight = &self.flight;
         let Some(_mailbox) = lock(&flight.state).mailbox.clone() else { return };
         self.flights.0.compute(flight.hash, |flights| {
@@ -223,7 +225,8 @@ impl<K, V> Loader<'_, K, V> {
         if awaited {
             flight.ended.notify_all();
         }
-        wakers.into_values().for_each(Waker::wake);
+        // Quietly, since the entry may be linked and not yet counted.
+        wakers.into_values().for_each(|waker| quietly(|| waker.wake()));
     }
 }
 
@@ -235,7 +238,7 @@ impl<K, V> Drop for Loader<'_, K, V> {
 }
 
 /// A caller that waits for another's load.
-pub(super) struct Waiter<K, V> {
+pub(crate) struct Waiter<K, V> {
     flight: Arc<Flight<K, V>>,
     mailbox: Option<Mailbox<V>>,
     id: u64,
@@ -256,15 +259,15 @@ impl<K, V> Waiter<K, V> {
     }
 
     /// Blocks until the flight ends.
-    pub(super) fn wait(&self) {
+    pub(crate) fn wait(&self) {
         let mut state = lock(&self.flight.state);
         while state.mailbox.is_some() {
-            state = self.flight.ended.wait(state).unwrap_or_else(PoisonError::into_inner);
+            state = unpoisoned(self.flight.ended.wait(state));
         }
     }
 
     /// Is ready once the flight has ended.
-    pub(super) fn poll(&self, context: &Context<'_>) -> Poll<()> {
+    pub(crate) fn poll(&self, context: &Context<'_>) -> Poll<()> {
         // Cloned and dropped outside the lock, since a waker runs the executor's code.
         let waker = context.waker().clone();
         let mut state = lock(&self.flight.state);
@@ -277,7 +280,7 @@ impl<K, V> Waiter<K, V> {
     }
 
     /// The result of a flight that has ended, if it had one that is good for us.
-    pub(super) fn result(&self) -> Option<V>
+    pub(crate) fn result(&self) -> Option<V>
     where
         V: Clone,
     {

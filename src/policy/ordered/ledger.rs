@@ -7,20 +7,19 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use foldhash::fast::FixedState;
 
-use super::order::{IdMap, lru};
-use super::{EntryId, EvictionOrder};
+use super::order::{EntryId, EvictionOrder, IdMap, lru};
 
 /// Makes an empty order: one for the cache, and one more after each `clear`.
 pub(crate) type MakeOrder = dyn Fn() -> Box<dyn EvictionOrder> + Send + Sync;
 
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Record {
-    pub(crate) ticket: u64,
-    pub(crate) hash: u64,
-    pub(crate) weight: u64,
+pub(super) struct Record {
+    pub(super) ticket: u64,
+    pub(super) hash: u64,
+    pub(super) weight: u64,
 }
 
-pub(crate) struct Ledger {
+pub(super) struct Ledger {
     order: Box<dyn EvictionOrder>,
     ids: HashMap<u64, EntryId, FixedState>,
     records: IdMap<Record>,
@@ -32,7 +31,7 @@ pub(crate) struct Ledger {
 }
 
 impl Ledger {
-    pub(crate) fn new(make: &MakeOrder) -> Self {
+    pub(super) fn new(make: &MakeOrder) -> Self {
         Ledger {
             order: catch_unwind(AssertUnwindSafe(make)).unwrap_or_else(|_| lru()),
             ids: HashMap::default(),
@@ -44,16 +43,16 @@ impl Ledger {
     }
 
     #[inline]
-    pub(crate) fn id(&self, ticket: u64) -> Option<EntryId> {
+    pub(super) fn id(&self, ticket: u64) -> Option<EntryId> {
         self.ids.get(&ticket).copied()
     }
 
-    pub(crate) fn record(&self, id: EntryId) -> Option<Record> {
+    pub(super) fn record(&self, id: EntryId) -> Option<Record> {
         self.records.get(id).copied()
     }
 
     /// Every id with its record, oldest first.
-    pub(crate) fn all(&self) -> Vec<(EntryId, Record)> {
+    pub(super) fn all(&self) -> Vec<(EntryId, Record)> {
         let mut all =
             Vec::from_iter(self.ids.values().flat_map(|&id| Some((id, self.record(id)?))));
         all.sort_unstable_by_key(|(_, record)| record.ticket);
@@ -61,19 +60,19 @@ impl Ledger {
     }
 
     /// Whether the entries, with `newcomer`, are within these limits.
-    pub(crate) fn fits(&self, newcomer: Option<Record>, capacity: usize, max_weight: u64) -> bool {
+    pub(super) fn fits(&self, newcomer: Option<Record>, capacity: usize, max_weight: u64) -> bool {
         let (len, weight) = newcomer.map_or((0, 0), |new| (1, u128::from(new.weight)));
         self.ids.len() + len <= capacity.min(u32::MAX as usize)
             && self.weight + weight <= max_weight.into()
     }
 
     /// Counts a new key, and tells whether a quarter of the entries have come in this period.
-    pub(crate) fn ends_period(&mut self) -> bool {
+    pub(super) fn ends_period(&mut self) -> bool {
         self.arrivals = if self.arrivals < self.ids.len() / 4 { self.arrivals + 1 } else { 0 };
         self.arrivals == 0
     }
 
-    pub(crate) fn insert(&mut self, record: Record) -> EntryId {
+    pub(super) fn insert(&mut self, record: Record) -> EntryId {
         let id = self.free.pop().map_or(EntryId::new(self.ids.len() as u32), |id| id.0);
         self.ids.insert(record.ticket, id);
         self.records.insert(id, record);
@@ -82,14 +81,14 @@ impl Ledger {
         id
     }
 
-    pub(crate) fn reweigh(&mut self, id: EntryId, weight: u64) {
+    pub(super) fn reweigh(&mut self, id: EntryId, weight: u64) {
         if let Some(record) = self.records.get_mut(id) {
             self.weight += u128::from(weight);
             self.weight -= u128::from(mem::replace(&mut record.weight, weight));
         }
     }
 
-    pub(crate) fn remove(&mut self, id: EntryId) {
+    pub(super) fn remove(&mut self, id: EntryId) {
         let Some(record) = self.records.remove(id) else { return };
         self.ids.remove(&record.ticket);
         self.weight -= u128::from(record.weight);
@@ -105,14 +104,14 @@ impl Ledger {
     }
 
     /// The order's next victim, or `None` if it refuses to name one.
-    pub(crate) fn victim(&mut self) -> Option<EntryId> {
+    pub(super) fn victim(&mut self) -> Option<EntryId> {
         self.records.last()?;
         let named = self.call(|order| order.victim()).unwrap_or_else(|| self.order.victim())?;
         self.checked(Some(named))
     }
 
     /// A victim whenever there is an entry.
-    pub(crate) fn last_resort(&mut self) -> Option<EntryId> {
+    pub(super) fn last_resort(&mut self) -> Option<EntryId> {
         self.records.last()?;
         let named = self.call(|order| order.last_resort()).flatten();
         self.checked(named)
@@ -125,7 +124,7 @@ impl Ledger {
 
     /// Calls the order. One that panics may be in any state, so LRU takes its place.
     #[inline]
-    pub(crate) fn call<R>(&mut self, f: impl FnOnce(&mut dyn EvictionOrder) -> R) -> Option<R> {
+    pub(super) fn call<R>(&mut self, f: impl FnOnce(&mut dyn EvictionOrder) -> R) -> Option<R> {
         let result = catch_unwind(AssertUnwindSafe(|| f(&mut *self.order))).ok();
         if result.is_none() {
             self.fall_back();

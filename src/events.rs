@@ -1,8 +1,6 @@
 //! What a listener hears.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
-
-use crate::engine::dispose;
+use crate::engine::quietly;
 
 /// A change to a cache, as told to its [listener](crate::CacheBuilder::listener).
 #[derive(Debug, PartialEq, Eq)]
@@ -48,12 +46,12 @@ pub enum Cause {
 
 type Callback<K, V> = dyn Fn(Event<'_, K, V>) + Send + Sync;
 
-pub(super) struct Listener<K, V>(pub(super) Box<Callback<K, V>>);
+pub(crate) struct Listener<K, V>(pub(crate) Box<Callback<K, V>>);
 
 impl<K, V> Listener<K, V> {
-    pub(super) fn tell(&self, event: Event<'_, K, V>) {
+    pub(crate) fn tell(&self, event: Event<'_, K, V>) {
         // The panic hook has reported it. Unwinding would cut short the call's other evictions and
         // events, on behalf of an entry that the caller may know nothing of.
-        catch_unwind(AssertUnwindSafe(|| (self.0)(event))).unwrap_or_else(dispose);
+        quietly(|| (self.0)(event));
     }
 }

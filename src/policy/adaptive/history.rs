@@ -10,21 +10,24 @@
 
 use crossbeam_utils::CachePadded;
 
-use crate::engine::prefetch_word;
+use crate::engine::{GOLDEN, prefetch_word};
 use crate::sync::{AtomicU64, Relaxed};
 
 /// How often an entry was used, where zero is probation, above the period of its last use.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) struct Mark(pub(crate) u8);
+pub(super) struct Mark(pub(super) u8);
 
 impl Mark {
+    /// The bits that hold the period.
+    pub(super) const PERIOD: u8 = 15;
+
     /// The window turns over well within this many periods. An entry still on probation has lost
     /// its place there, to a race or a stopped thread, and is left to the samples.
     const STRANDED: u8 = 5;
 
     #[inline]
-    pub(crate) fn new(uses: u8, period: u8) -> Self {
-        Mark(uses << 4 | period & 15)
+    pub(super) fn new(uses: u8, period: u8) -> Self {
+        Mark(uses << 4 | period & Self::PERIOD)
     }
 
     #[inline]
@@ -33,25 +36,25 @@ impl Mark {
     }
 
     #[inline]
-    pub(crate) fn on_probation(self) -> bool {
+    pub(super) fn on_probation(self) -> bool {
         self.uses() == 0
     }
 
     /// Periods since the last use.
     #[inline]
-    pub(crate) fn age(self, period: u8) -> u8 {
-        period.wrapping_sub(self.0) & 15
+    pub(super) fn age(self, period: u8) -> u8 {
+        period.wrapping_sub(self.0) & Self::PERIOD
     }
 
     /// The mark after a use. Uses within one period count once, so a burst earns nothing.
     #[inline]
-    pub(crate) fn used(self, period: u8) -> Self {
+    pub(super) fn used(self, period: u8) -> Self {
         if self.age(period) == 0 { self } else { Mark::new((self.uses() + 1).min(3), period) }
     }
 
     /// How good a victim this entry is for a sample. Zero leaves it to the window.
     #[inline]
-    pub(crate) fn badness(self, period: u8) -> u32 {
+    pub(super) fn badness(self, period: u8) -> u32 {
         // By mark, with the age in place of the period. A table, since a branch would be a coin toss.
         const BADNESS: [u8; 64] = {
             let (mut table, mut at) = ([0; 64], Mark::STRANDED);
@@ -66,7 +69,7 @@ impl Mark {
 }
 
 #[inline]
-pub(crate) const fn badness(age: u8, uses: u8) -> u32 {
+pub(super) const fn badness(age: u8, uses: u8) -> u32 {
     (age as u32 + 1) * [6, 6, 4, 3][uses as usize]
 }
 
@@ -106,7 +109,7 @@ struct Counters {
     usual: AtomicU64,
 }
 
-pub(crate) struct History {
+pub(super) struct History {
     /// The number of entries that it was made for.
     size: usize,
     blocks: Box<[Block]>,
@@ -117,7 +120,7 @@ pub(crate) struct History {
 
 impl History {
     /// A history for `size` entries, which takes over the window of `old`.
-    pub(crate) fn new(size: usize, old: Option<&History>) -> Self {
+    pub(super) fn new(size: usize, old: Option<&History>) -> Self {
         // The spare cells are for threads that push at once.
         let cells = (size - size / 4 + size.min(16) + 1).min(u32::MAX as usize);
         let history = History {
@@ -140,21 +143,21 @@ impl History {
         history
     }
 
-    pub(crate) fn size(&self) -> usize {
+    pub(super) fn size(&self) -> usize {
         self.size
     }
 
     /// Whether it is near enough in size for `len` entries. Below the capacity that number may
     /// swing, and a new history starts with no memory, so it is given more slack.
     #[inline]
-    pub(crate) fn suits(&self, len: usize, capacity: usize) -> bool {
+    pub(super) fn suits(&self, len: usize, capacity: usize) -> bool {
         let slack = if len == capacity { len / 8 } else { self.size.min(len) / 2 };
         self.size.abs_diff(len) <= slack + 4
     }
 
     /// Counts an insert into a cache of `len` entries, and tells whether that ends the period.
     #[inline]
-    pub(crate) fn ends_period(&self, len: usize) -> bool {
+    pub(super) fn ends_period(&self, len: usize) -> bool {
         let (inserts, due) = (&self.counters.inserts, (self.size.max(len) / 2).max(1) as u64);
         let count = inserts.load(Relaxed) + 1;
         inserts.store(count, Relaxed);
@@ -163,8 +166,8 @@ impl History {
 
     /// The hash at which the next sample starts. The golden ratio spreads them evenly.
     #[inline]
-    pub(crate) fn next_sample(&self) -> u64 {
-        let hand = self.counters.hand.fetch_add(0x9E37_79B9_7F4A_7C15, Relaxed);
+    pub(super) fn next_sample(&self) -> u64 {
+        let hand = self.counters.hand.fetch_add(GOLDEN, Relaxed);
         // No finer than the engine's tags, so that the scan need not hash a key.
         hand & !(u64::MAX >> (self.size.max(1).ilog2() + 2).clamp(12, 40))
     }
@@ -172,7 +175,7 @@ impl History {
     /// Whether a key that was away for `age` periods is likely enough to beat a sample. Asking spares
     /// many samples on a skewed load.
     #[inline]
-    pub(crate) fn is_worth_a_sample(&self, age: u8) -> bool {
+    pub(super) fn is_worth_a_sample(&self, age: u8) -> bool {
         let usual = self.counters.usual.load(Relaxed);
         let worth = age < 2 || 8 * u64::from(badness(age, 1)) < usual;
         if !worth {
@@ -184,7 +187,7 @@ impl History {
 
     /// Notes the badness of a sample's worst entry.
     #[inline]
-    pub(crate) fn sampled(&self, badness: u32) {
+    pub(super) fn sampled(&self, badness: u32) {
         let usual = self.counters.usual.load(Relaxed);
         self.counters.usual.store(usual - usual / 8 + u64::from(badness), Relaxed);
     }
@@ -208,7 +211,7 @@ impl History {
 
     /// Whether the window is longer than it should be.
     #[inline]
-    pub(crate) fn is_window_long(&self) -> bool {
+    pub(super) fn is_window_long(&self) -> bool {
         self.span().1 > self.counters.target.load(Relaxed)
     }
 
@@ -220,7 +223,7 @@ impl History {
 
     /// Appends `hash` to the window, unless that is full.
     #[inline]
-    pub(crate) fn push(&self, hash: u64) -> bool {
+    pub(super) fn push(&self, hash: u64) -> bool {
         let longer = |span| (split(span).1 < self.window.len() as u64).then_some(span + 1);
         let before = self.counters.span.fetch_update(Relaxed, Relaxed, longer).map(split);
         before.map(|(first, len)| self.cell(first + len).store(hash, Relaxed)).is_ok()
@@ -229,7 +232,7 @@ impl History {
     /// Takes the oldest hash off a window that has reached its target, not counting `own` hashes of
     /// the caller's. If its push is unfinished, this is an earlier hash.
     #[inline]
-    pub(crate) fn pop(&self, own: u64) -> Option<u64> {
+    pub(super) fn pop(&self, own: u64) -> Option<u64> {
         let least = self.counters.target.load(Relaxed) + own;
         let shorter = |span| {
             let (first, len) = split(span);
@@ -242,7 +245,7 @@ impl History {
     /// [`pop`](Self::pop) and, if that gives a hash, [`push`](Self::push), as one step. Between two
     /// steps other threads would find the window short, and evict from the main set instead.
     #[inline]
-    pub(crate) fn rotate(&self, hash: u64) -> Option<u64> {
+    pub(super) fn rotate(&self, hash: u64) -> Option<u64> {
         let target = self.counters.target.load(Relaxed);
         let turned = |span| {
             let (first, len) = split(span);
@@ -270,7 +273,7 @@ impl History {
     /// Starts to fetch what an insert of `hash` will touch, so that its cache misses overlap.
     /// `slot` is to do the same for the likely victim's slot.
     #[inline]
-    pub(crate) fn prefetch(&self, hash: u64, slot: impl FnOnce(u64)) {
+    pub(super) fn prefetch(&self, hash: u64, slot: impl FnOnce(u64)) {
         let fetch = |hash| {
             let trace = self.trace(hash);
             prefetch_word(trace.ghosts);
@@ -287,7 +290,7 @@ impl History {
 
     /// Notes the eviction of an entry.
     #[inline]
-    pub(crate) fn remember(&self, hash: u64, mark: Mark, period: u8) {
+    pub(super) fn remember(&self, hash: u64, mark: Mark, period: u8) {
         let trace = self.trace(hash);
         let side = if mark.on_probation() { 0 } else { 32 };
         let edge = trace.edge.load(Relaxed) & !(0xFFFF_FFFF << side);
@@ -303,7 +306,7 @@ impl History {
     /// Learns from the arrival of a key. If it was evicted lately, returns the periods since its
     /// last use.
     #[inline]
-    pub(crate) fn recall(&self, hash: u64, period: u8) -> Option<u8> {
+    pub(super) fn recall(&self, hash: u64, period: u8) -> Option<u8> {
         let trace = self.trace(hash);
         let edge = trace.edge.load(Relaxed);
         for (side, step) in [(0, 2), (32, -2)] {

@@ -1,0 +1,201 @@
+//! What the consumer does in a turn: it replays the queue into the ledger, and evicts.
+
+use std::mem;
+
+use super::ledger::{Ledger, Record};
+use super::order::EntryId;
+use super::pending::{Access, Kind, Pending};
+use crate::engine::Entry;
+use crate::events::Cause;
+use crate::policy::evictor::Context;
+use crate::sync::Relaxed;
+
+const READS_AT_ONCE: usize = 32;
+
+/// What passes from one turn to the next.
+pub(super) struct Consumer {
+    ledger: Ledger,
+    /// Kept for its buffer.
+    batch: Vec<(u64, Access)>,
+}
+
+impl Consumer {
+    pub(super) fn new(ledger: Ledger) -> Self {
+        Self { ledger, batch: Vec::new() }
+    }
+}
+
+/// The entry that has this ticket.
+pub(super) fn find<'g>(cx: &Context<'g>, ticket: u64, hash: u64) -> Option<Entry<'g>> {
+    cx.call.find(hash, |entry| cx.note(entry.glimpse().notes()).load(Relaxed) == ticket)
+}
+
+/// One spell as the consumer.
+pub(super) struct Turn<'t, 'g> {
+    cx: &'t Context<'g>,
+    ledger: &'t mut Ledger,
+    batch: &'t mut Vec<(u64, Access)>,
+    /// To be reported once the lock is free.
+    pub(super) departed: Vec<(Entry<'g>, Cause)>,
+}
+
+impl<'t, 'g> Turn<'t, 'g> {
+    pub(super) fn new(cx: &'t Context<'g>, Consumer { ledger, batch }: &'t mut Consumer) -> Self {
+        Self { cx, ledger, batch, departed: Vec::new() }
+    }
+
+    /// The entry that the order would evict next.
+    pub(super) fn next_victim(&mut self) -> Option<Record> {
+        loop {
+            let id = self.ledger.victim()?;
+            match self.ledger.record(id).filter(|it| find(self.cx, it.ticket, it.hash).is_some()) {
+                Some(record) => return Some(record),
+                None => self.ledger.remove(id),
+            }
+        }
+    }
+
+    pub(super) fn replay(&mut self, pending: &Pending) {
+        let mut batch = mem::take(self.batch);
+        pending.take(&mut batch);
+        for run in batch.chunk_by(|a, b| a.1.kind == Kind::Read && b.1.kind == Kind::Read) {
+            for accesses in run.chunks(READS_AT_ONCE) {
+                if accesses[0].1.kind != Kind::Read || !self.apply_reads(accesses) {
+                    accesses.iter().for_each(|&(_, access)| self.apply(access));
+                }
+            }
+        }
+        *self.batch = batch;
+    }
+
+    /// Looks all the ids up first, so that their cache misses overlap. Does nothing and returns
+    /// false if one is unknown.
+    #[inline]
+    fn apply_reads(&mut self, reads: &[(u64, Access)]) -> bool {
+        let mut ids = [EntryId::default(); READS_AT_ONCE];
+        for (id, (_, access)) in ids.iter_mut().zip(reads) {
+            let Some(known) = self.ledger.id(access.ticket) else { return false };
+            *id = known;
+        }
+        for &id in &ids[..reads.len()] {
+            self.ledger.call(|order| order.read(id));
+        }
+        true
+    }
+
+    #[inline]
+    fn apply(&mut self, access: Access) {
+        let known = self.ledger.id(access.ticket);
+        let id = match known {
+            None if access.kind != Kind::Gone => self.admit(access),
+            _ => known,
+        };
+        let Some(id) = id else { return };
+        match access.kind {
+            Kind::Read => _ = self.ledger.call(|order| order.read(id)),
+            Kind::Gone => self.ledger.remove(id),
+            Kind::Stored if known.is_none() => {}
+            Kind::Stored => self.reweigh(id, access),
+            Kind::Overwritten => {
+                self.ledger.call(|order| order.overwrite(id));
+                self.reweigh(id, access);
+            }
+        }
+    }
+
+    fn fits(&self, newcomer: Option<Record>) -> bool {
+        self.ledger.fits(newcomer, self.cx.capacity(), self.cx.weights.max())
+    }
+
+    /// Makes room for a ticket that is new to the ledger, or refuses it.
+    fn admit(&mut self, Access { ticket, hash, .. }: Access) -> Option<EntryId> {
+        let entry = find(self.cx, ticket, hash)?;
+        let record = Record { ticket, hash, weight: self.cx.weights.of(&entry) };
+        while !self.fits(Some(record)) {
+            // The budget may have shrunk since the newcomer was let in.
+            let hopeful = record.weight <= self.cx.weights.max();
+            let Some(victim) = hopeful.then(|| self.ledger.victim()).flatten() else {
+                self.expel(record, Cause::Refused);
+                return None;
+            };
+            self.evict(victim);
+        }
+        if self.ledger.ends_period() {
+            self.cx.period.fetch_add(1, Relaxed);
+        }
+        Some(self.ledger.insert(record))
+    }
+
+    fn reweigh(&mut self, id: EntryId, Access { ticket, hash, .. }: Access) {
+        if self.cx.weights.notes() == 0 {
+            return;
+        }
+        if let Some(entry) = find(self.cx, ticket, hash) {
+            let weight = self.cx.weights.of(&entry);
+            self.ledger.reweigh(id, weight);
+            if weight > self.cx.weights.max() {
+                self.evict(id);
+            }
+            self.shed(Some(id));
+        }
+    }
+
+    /// Evicts until the limits hold. If the order names `written`, which has just gained weight,
+    /// that starts afresh as a newcomer rather than be lost to its own write.
+    pub(super) fn shed(&mut self, written: Option<EntryId>) {
+        let mut newcomer = None;
+        while !self.fits(newcomer) {
+            let Some(victim) = self.ledger.victim().or_else(|| self.ledger.last_resort()) else {
+                return newcomer.into_iter().for_each(|it| self.expel(it, Cause::Evicted));
+            };
+            if Some(victim) == written {
+                newcomer = self.ledger.record(victim);
+                self.ledger.remove(victim);
+            } else {
+                self.evict(victim);
+            }
+        }
+        if let Some(record) = newcomer {
+            self.ledger.insert(record);
+        }
+    }
+
+    fn evict(&mut self, id: EntryId) {
+        if let Some(record) = self.ledger.record(id) {
+            self.expel(record, Cause::Evicted);
+            self.ledger.remove(id);
+        }
+    }
+
+    /// Takes the ticket's entry out of the table, unless another thread has.
+    fn expel(&mut self, record: Record, cause: Cause) {
+        while let Some(mut entry) = find(self.cx, record.ticket, record.hash) {
+            if self.cx.take_out(&mut entry) {
+                if self.cx.report.is_some() {
+                    self.departed.push((entry, cause));
+                }
+                return;
+            }
+        }
+    }
+
+    /// Brings the ledger into step with the table, without relying on the queue.
+    #[cold]
+    pub(super) fn audit(&mut self) {
+        for (id, record) in self.ledger.all() {
+            if find(self.cx, record.ticket, record.hash).is_none() {
+                self.ledger.remove(id);
+            }
+        }
+        let mut present = Vec::new();
+        self.cx.call.scan_all(&mut |entry| {
+            let ticket = self.cx.note(entry.glimpse().notes()).load(Relaxed);
+            let known = self.ledger.id(ticket).and_then(|id| self.ledger.record(id));
+            let hash = known.map_or_else(|| entry.hash(), |record| record.hash);
+            present.push(Access { kind: Kind::Stored, ticket, hash });
+        });
+        present.sort_unstable_by_key(|access| access.ticket);
+        present.into_iter().for_each(|access| self.apply(access));
+        self.shed(None);
+    }
+}
