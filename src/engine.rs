@@ -239,7 +239,7 @@ pub struct Raw {
     pools: [Pool; 3],
     /// How many pins are under way, striped by seat.
     pins: Lazy<[CachePadded<AtomicUsize>; STRIPES]>,
-    stashes: Striped<CachePadded<(AtomicBool, UnsafeCell<Stash>)>>,
+    stashes: Striped<CachePadded<Locker>>,
     pacer: Box<dyn Pacer>,
     weighed: bool,
     /// Each takes a pair, or an `EraWith<X>`. `None` where there is no destructor.
@@ -297,6 +297,8 @@ impl<K, V, S, X> Engine<K, V, S, X> {
 
     /// Puts another pacer in charge.
     pub fn set_pacer(&mut self, pacer: Box<dyn Pacer>) {
+        // The new one knows of no stash.
+        self.reclaim(false);
         self.raw.pacer = pacer;
         self.raw.choose_reading();
     }
@@ -362,15 +364,16 @@ impl<K, V, S, X> Engine<K, V, S, X> {
     }
 
     /// Makes an entry of this `class` that is not yet in the table. Its notes are zero.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn prepare<'g>(&self, call: &'g Call<'g>, pair: (K, V), class: usize) -> Fresh<'g> {
         let place = call.take_place(class);
         // SAFETY: the place is ours alone, and our pool laid it out for a pair and its notes.
         unsafe { self.pair_at(call, place).write(pair) };
-        Fresh { call, place, held: false }
+        Fresh { call, place }
     }
 
     /// The key and the value of an entry that is not yet in the table.
+    #[inline]
     pub fn pair<'a>(&'a self, fresh: &'a Fresh<'_>) -> &'a (K, V) {
         // SAFETY: `prepare` wrote the pair, and `fresh` owns it.
         unsafe { &*self.pair_at(fresh.call, fresh.place) }
@@ -399,9 +402,11 @@ impl<K, V, S, X> Engine<K, V, S, X> {
     #[inline]
     pub fn hold<'g>(&'g self, entry: &Entry<'g>) -> Option<Held<'g, V>> {
         let pair = self.pair_at(entry.call, entry.word);
-        let hazard = match entry.call.hazard.filter(|_| mem::needs_drop::<V>() && !entry.held) {
-            Some(notice) => Some(entry.protect(notice)?),
-            None => None,
+        let hazard = match (entry.call.hazard.filter(|_| mem::needs_drop::<V>()), entry.slot) {
+            (Some(notice), Some(slot)) if entry.call.held.get() != entry.word.place() => {
+                Some(entry.protect(notice, slot)?)
+            }
+            _ => None,
         };
         // SAFETY: the place is allocated, as for `key`.
         Some(Held {
@@ -415,7 +420,7 @@ impl<K, V, S, X> Engine<K, V, S, X> {
     /// The key and the value of an entry that `call`, a call under a [`Pin`], has found.
     pub fn pinned<'p>(&'p self, call: &Call<'p>, entry: &Entry<'_>) -> (&'p K, &'p V) {
         assert!(ptr::eq(call, entry.call) && call.posted.is_none() && call.hazard.is_none());
-        // SAFETY: such a call borrows for `'p` what protects its keys and values.
+        // SAFETY: such a call borrows for `'p` a pin, or a call that protects all keys and values.
         let pair = unsafe { &*self.pair_at(call, entry.word) };
         (&pair.0, &pair.1)
     }
@@ -482,7 +487,14 @@ impl<K: Hash + Eq, V, S: BuildHasher, X> Engine<K, V, S, X> {
     /// Begins a call on the present contents.
     #[inline]
     pub fn enter(&self) -> Call<'_> {
-        self.raw.enter(self, self.raw.name())
+        self.enter_as(self.raw.name())
+    }
+
+    #[inline]
+    fn enter_as(&self, word: u64) -> Call<'_> {
+        let notice = mem::ManuallyDrop::new(self.raw.post(word)).0;
+        let hazard = Some(notice).filter(|_| mem::needs_drop::<V>() && word & BROAD == 0);
+        Call::new(&self.raw, self, self.raw.era.load(Acquire), Some(notice), hazard)
     }
 
     /// What `f` makes of the value that `find` finds. While `f` runs, nothing else is held back.
@@ -493,13 +505,10 @@ impl<K: Hash + Eq, V, S: BuildHasher, X> Engine<K, V, S, X> {
         find: impl for<'g> FnOnce(&'g C, &'g Call<'g>) -> Option<Held<'g, V>>,
         f: impl FnOnce(&V) -> R,
     ) -> Option<R> {
-        let call = self.raw.enter(self, self.raw.reading);
+        let call = self.enter_as(self.raw.reading);
         let value = find(context, &call)?;
         // Nothing that borrows the call is left but the value.
-        call.posted
-            .as_ref()
-            .filter(|_| mem::needs_drop::<V>())
-            .inspect(|it| it.0.narrow(value.word));
+        call.posted.filter(|_| mem::needs_drop::<V>()).inspect(|it| it.narrow(value.word));
         Some(f(&value))
     }
 
@@ -546,12 +555,18 @@ pub struct Held<'g, V> {
     call: PhantomData<&'g V>,
 }
 
+/// So that the compiler has it dropped while its call lasts, and the hazard pointer is still its own.
+impl<V> Drop for Held<'_, V> {
+    #[inline]
+    fn drop(&mut self) {}
+}
+
 impl<V> std::ops::Deref for Held<'_, V> {
     type Target = V;
 
     fn deref(&self) -> &V {
-        // SAFETY: a hazard pointer protects it, or the call protects all values, or it lies in a stash
-        // that the call has leased, or it has no destructor and lasts as its key does.
+        // SAFETY: a hazard pointer or a narrowed notice protects it, or the call protects all values,
+        // or it lies in a stash that the call has leased, or it has no destructor and lasts as its key.
         unsafe { &*self.value }
     }
 }
@@ -600,6 +615,7 @@ struct Notice {
     next: Lazy<Notice>,
     // The rest are hints, which a model checker need not see.
     /// Whether it belongs to a thread's seat.
+    #[cfg_attr(gentab_shim, allow(dead_code))]
     taken: atomic::AtomicBool,
     /// What `ended` was when a roster was last pruned.
     pruned_at: atomic::AtomicU64,
@@ -624,7 +640,8 @@ impl Notice {
         self.word.compare_exchange(0, word, SeqCst, Relaxed).ok().map(|_| Posted(self))
     }
 
-    /// Gives up all but one entry, which needs no fence. Release pairs with `scan`.
+    /// Gives up all but one entry, which needs no fence. Only for a value with a destructor: such an
+    /// entry passes through `values`, where a hazard keeps it whole. Release pairs with `scan`.
     #[inline]
     fn narrow(&self, entry: Word) {
         self.word.store(entry.0, Release);
@@ -765,14 +782,14 @@ impl Raw {
 
     fn choose_reading(&mut self) {
         let broad = self.drop_value.is_some() && !self.pacer.is_strict();
-        self.reading = self.name() | if broad { BROAD } else { 0 };
+        self.reading = (self.id << 2 | 2) % TOMB | if broad { BROAD } else { 0 };
     }
 
     /// What stands for this table in a notice. It is nonzero, and no live word. Tables that share a
     /// name, 2^36 apart, merely wait for each other's calls.
     #[inline]
     fn name(&self) -> u64 {
-        (self.id << 2 | 2) % TOMB
+        self.reading & !BROAD
     }
 
     #[inline]
@@ -793,6 +810,11 @@ impl Raw {
 
     #[inline]
     fn post(&self, word: u64) -> Posted {
+        self.post_quickly(word).unwrap_or_else(|| self.post_slowly(word))
+    }
+
+    #[cold]
+    fn post_slowly(&self, word: u64) -> Posted {
         let (seat, mut notice) = own_seat();
         loop {
             if let Some(posted) = notice.post(word) {
@@ -802,13 +824,6 @@ impl Raw {
             }
             notice = notice.next();
         }
-    }
-
-    #[inline]
-    fn enter<'t>(&'t self, keys: &'t dyn Keys, word: u64) -> Call<'t> {
-        let posted = self.post(word);
-        let hazard = Some(posted.0).filter(|_| self.drop_value.is_some() && word & BROAD == 0);
-        Call::new(self, keys, self.era.load(Acquire), Some(posted), hazard)
     }
 
     fn count_pin(&self) -> Counted<'_> {
@@ -878,38 +893,59 @@ pub struct Call<'t> {
     keys: &'t dyn Keys,
     era: *mut Era,
     /// `None` if the call borrows a pin, or another call.
-    posted: Option<Posted>,
+    posted: Option<&'static Notice>,
     /// Where a value needs a hazard pointer, if it does.
     hazard: Option<&'static Notice>,
-    /// The stash, leased when first needed, with its number. No reference, to keep `'t` covariant.
-    stash: Cell<Option<(ptr::NonNull<(AtomicBool, UnsafeCell<Stash>)>, usize)>>,
-    /// How many entries it has retired, once it has written.
-    retired: Cell<Option<usize>>,
+    /// The stash, leased when first needed. No reference, to keep `'t` covariant.
+    locker: Cell<Option<ptr::NonNull<Locker>>>,
+    /// The place of the entry that is [held](Fresh::hold) for the rest of the call, or zero.
+    held: Cell<Word>,
+    /// Twice the number of entries that it has retired, plus one if it has prepared any.
+    writes: Cell<usize>,
 }
 
 impl Drop for Call<'_> {
     #[inline]
     fn drop(&mut self) {
-        if let Some(posted) = self.posted.take() {
-            drop(self.hazard.map(Hazard));
-            drop(posted);
+        if let Some(notice) = self.posted {
+            drop((self.hazard.map(Hazard), Posted(notice)));
         }
-        if self.stash.get().is_some() {
-            self.raw
-                .pacer
-                .end_call(mem::ManuallyDrop::into_inner(self.lease()), self.retired.get());
+        if self.locker.get().is_some() {
+            self.end_lease();
         }
     }
 }
 
-/// The outcome of [`Call::link`].
-pub enum Linked<'g> {
-    /// The key was absent. The caller now counts it.
-    New(Entry<'g>),
-    /// The key has this entry already, and the fresh one is handed back.
-    Taken(Entry<'g>, Fresh<'g>),
-    /// The key was absent, but the caller thought better of it.
-    Withdrawn(Fresh<'g>),
+/// The empty slot at which a [`probe`](Call::probe) has ended.
+pub struct Vacancy<'g> {
+    call: &'g Call<'g>,
+    slot: &'g AtomicU64,
+    hash: u64,
+    tag: u64,
+}
+
+impl<'g> Vacancy<'g> {
+    /// Puts `fresh`, which should have the key that was probed for, in the slot with this `mark`. The
+    /// caller then counts it. Hands it back if another write came first, and the caller probes again.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub fn link(self, fresh: Fresh<'g>, mark: u8) -> Result<Entry<'g>, Fresh<'g>> {
+        let Self { call, slot, hash, tag } = self;
+        assert!(ptr::eq(fresh.call, call), "the entry was prepared by another call");
+        let word = fresh.place.with_tag(tag).with_mark(mark);
+        // SeqCst, so that callers may order their own loads after it.
+        match slot.compare_exchange(EMPTY, word.0, SeqCst, Relaxed) {
+            Ok(_) => {
+                acquire_absences();
+                mem::forget(fresh);
+                Ok(Entry { call, slot: Some(slot), word, hash })
+            }
+            Err(CLOSED) => {
+                call.rebuild_around(hash, slot);
+                Err(fresh)
+            }
+            Err(_) => Err(fresh),
+        }
+    }
 }
 
 impl<'t> Call<'t> {
@@ -918,10 +954,11 @@ impl<'t> Call<'t> {
         raw: &'t Raw,
         keys: &'t dyn Keys,
         era: *mut Era,
-        posted: Option<Posted>,
+        posted: Option<&'static Notice>,
         hazard: Option<&'static Notice>,
     ) -> Self {
-        Self { raw, keys, era, posted, hazard, stash: Cell::new(None), retired: Cell::new(None) }
+        let (locker, held, writes) = (Cell::new(None), Cell::new(Word(0)), Cell::new(0));
+        Self { raw, keys, era, posted, hazard, locker, held, writes }
     }
 
     /// A call within this one, on the same contents, whose garbage need not wait for this one's end.
@@ -1037,62 +1074,54 @@ impl<'t> Call<'t> {
     #[inline]
     fn entry<'g>(&'g self, slot: &'g AtomicU64, hash: u64) -> Option<Entry<'g>> {
         let word = Word(slot.load(Acquire));
-        word.is_live().then_some(Entry { call: self, slot, word, hash, held: false })
+        word.is_live().then_some(Entry { call: self, slot: Some(slot), word, hash })
     }
 
-    /// Adds `fresh` unless its key is present. Just before each attempt, `mark` gives the entry's
-    /// six policy bits, or `None` to withdraw it.
-    #[inline]
-    pub fn link<'g>(
+    /// Like [`find`](Self::find), but if no entry is `wanted`, it ends at the slot for a new one.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub fn probe<'g>(
         &'g self,
         hash: u64,
-        fresh: Fresh<'g>,
-        mut mark: impl FnMut(&Fresh<'g>) -> Option<u8>,
-    ) -> Linked<'g> {
-        assert!(ptr::eq(fresh.call, self), "the entry was prepared by another call");
+        mut wanted: impl FnMut(&Entry<'g>) -> bool,
+    ) -> Result<Entry<'g>, Vacancy<'g>> {
         loop {
-            let spot @ Spot { segment, tag, .. } = self.locate(hash);
-            let home = spot.home();
-            let mut at = home;
-            loop {
+            let Spot { segment, tag, .. } = self.locate(hash);
+            let home = segment.home(tag);
+            for at in home.. {
                 // SAFETY: a home is a line, and the last line is never full, so we stop there.
                 let line = unsafe { segment.line(at) };
                 // Or the line would come twice: shared for the glance, then exclusive for the CAS.
                 prefetch(line.as_ptr().cast(), true);
                 // One glance for both questions: no slot before the first empty one is skipped.
                 let glance = Glance::at(line);
-                for old in glance.tagged(tag).filter_map(|index| self.entry(&line[index], hash)) {
-                    // SAFETY: both are entries of this call, which keeps their keys.
-                    if unsafe { self.keys.same(old.word.pointer(), fresh.place.pointer()) } {
-                        return Linked::Taken(old, fresh);
+                let empty = glance.empty().next();
+                for index in glance.tagged(tag) {
+                    match self.entry(&line[index], hash) {
+                        Some(entry) if wanted(&entry) => return Ok(entry),
+                        _ => {}
                     }
                 }
-                let Some(index) = glance.empty().next() else {
-                    at += 1;
-                    continue;
-                };
-                if !segment.may_fill(home, at, index) {
-                    break;
+                let Some(index) = empty else { continue };
+                if segment.may_fill(home, at, index) {
+                    return Err(Vacancy { call: self, slot: &line[index], hash, tag });
                 }
-                let Some(mark) = mark(&fresh) else { return Linked::Withdrawn(fresh) };
-                let (slot, word) = (&line[index], fresh.place.with_tag(tag).with_mark(mark));
-                // SeqCst, so that callers may order their own loads after it.
-                match slot.compare_exchange(EMPTY, word.0, SeqCst, Relaxed) {
-                    Ok(_) => {
-                        acquire_absences();
-                        let held = mem::ManuallyDrop::new(fresh).held;
-                        return Linked::New(Entry { call: self, slot, word, hash, held });
-                    }
-                    Err(CLOSED) => break,
-                    Err(_) => {}
-                }
+                self.rebuild_around(hash, &line[index]);
+                break;
             }
+        }
+    }
+
+    /// Rebuilds the segment of `hash`, if that is still the one that has `slot`.
+    #[cold]
+    fn rebuild_around(&self, hash: u64, slot: &AtomicU64) {
+        let spot = self.locate(hash);
+        if spot.segment.lines().as_ptr_range().contains(&ptr::from_ref(slot).cast()) {
             spot.rebuild();
         }
     }
 
-    /// Makes every `link` of `hash` that is under way either take effect before this returns, or
-    /// ask its `mark` again.
+    /// Makes every `link` of `hash` whose probe has ended either take effect before this returns, or
+    /// fail.
     pub fn interrupt(&self, hash: u64) {
         let spot = self.locate(hash);
         // `rebuild` alone would leave that to a resize that has sealed the cell.
@@ -1105,7 +1134,6 @@ impl<'t> Call<'t> {
 pub struct Fresh<'g> {
     call: &'g Call<'g>,
     place: Word,
-    held: bool,
 }
 
 impl Fresh<'_> {
@@ -1119,18 +1147,21 @@ impl Fresh<'_> {
     ///
     /// # Panics
     /// If the call holds another value by a hazard pointer.
-    pub fn hold(&mut self) {
+    pub fn hold(&self) {
         // Relaxed: the CAS that links it publishes this to whoever unlinks it.
         mem::forget(self.call.hazard.map(|notice| notice.protect(self.place, Relaxed)));
-        self.held = true;
+        self.call.held.set(self.place);
     }
 
     /// # Safety
     /// The pair is gone, and `self` is not used or dropped afterwards.
     unsafe fn vacate(&self) {
-        drop(self.call.hazard.filter(|_| self.held).map(Hazard));
+        if self.call.held.get() == self.place {
+            self.call.held.set(Word(0));
+            drop(self.call.hazard.map(Hazard));
+        }
         // SAFETY: the place is ours, and the caller gives it up.
-        self.call.lease().with(|raw, stash| unsafe { stash.recycle(raw, self.place) });
+        self.call.lease().with(|raw, stash| unsafe { recycle(&mut stash.free, raw, self.place) });
     }
 }
 
@@ -1149,12 +1180,11 @@ impl Drop for Fresh<'_> {
 #[derive(Clone, Copy)]
 pub struct Entry<'g> {
     call: &'g Call<'g>,
-    slot: &'g AtomicU64,
+    /// `None` once the call has retired it through this handle, and so keeps its value too.
+    slot: Option<&'g AtomicU64>,
     /// What the slot held when we last looked.
     word: Word,
     hash: u64,
-    /// Whether the value lasts for `'g` too: the call has retired it, or held it from the start.
-    held: bool,
 }
 
 /// In place of an entry's hash. A key that really has this one is merely hashed again.
@@ -1211,19 +1241,26 @@ impl<'g> Entry<'g> {
     /// The entry that its key has now.
     #[cold]
     pub fn successor(&self) -> Option<Self> {
+        self.call.find(self.hash(), |other| other.has_key_at(self.call, self.word))
+    }
+
+    /// Whether `fresh` has an equal key.
+    pub fn has_key_of(&self, fresh: &Fresh<'_>) -> bool {
+        self.has_key_at(fresh.call, fresh.place)
+    }
+
+    fn has_key_at(&self, call: &Call<'_>, other: Word) -> bool {
+        assert!(ptr::eq(call, self.call), "an entry of another call");
         // SAFETY: the call keeps both keys.
-        let same = |other: &Self| unsafe {
-            self.call.keys.same(other.word.pointer(), self.word.pointer())
-        };
-        self.call.find(self.hash(), same)
+        unsafe { call.keys.same(self.word.pointer(), other.pointer()) }
     }
 
     /// Puts up a hazard pointer, unless the entry is gone. SeqCst, as is the CAS in `update`: we see
     /// it gone, or the scan that follows its unlinking sees the pointer.
     #[inline]
-    fn protect(&self, notice: &'static Notice) -> Option<Hazard> {
+    fn protect(&self, notice: &'static Notice, slot: &AtomicU64) -> Option<Hazard> {
         let hazard = notice.protect(self.word, SeqCst);
-        let now = Word(self.slot.load(SeqCst));
+        let now = Word(slot.load(SeqCst));
         (now.place() == self.word.place() && (!now.is_frozen() || self.is_linked()))
             .then_some(hazard)
     }
@@ -1246,7 +1283,7 @@ impl<'g> Entry<'g> {
 
     /// Puts `fresh`, which should have an equal key, in this entry's place, with what `mark` makes
     /// of this entry's mark. Hands `fresh` back if this entry is gone.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn replace(
         &mut self,
         fresh: Fresh<'g>,
@@ -1257,15 +1294,16 @@ impl<'g> Entry<'g> {
         match self.update(|old| Some(place.with_tag(old.tag()).with_mark(mark(old.mark())))) {
             None => Err(fresh),
             Some(word) => {
-                let held = mem::ManuallyDrop::new(fresh).held;
+                mem::forget(fresh);
+                let new = Self { word, ..*self };
                 self.retire();
-                Ok(Self { word, held, ..*self })
+                Ok(new)
             }
         }
     }
 
     /// Takes this entry out if it is still there and `allow` accepts its mark. The count stays.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn unlink(&mut self, mut allow: impl FnMut(u8) -> bool) -> bool {
         let unlinked = self.update(|word| allow(word.mark()).then_some(Word(TOMB))).is_some();
         if unlinked {
@@ -1277,12 +1315,8 @@ impl<'g> Entry<'g> {
     /// Takes over this entry, which our CAS has unlinked.
     #[inline]
     fn retire(&mut self) {
-        self.held = true;
-        self.call.retired.set(Some(self.call.retired.get().unwrap_or(0) + 1));
-        self.call.lease().with(|raw, stash| {
-            let dead = (stash.scans, self.word.place());
-            stash.queue_for(Glimpse(raw, self.word)).push_back(dead);
-        });
+        self.slot = None;
+        self.call.retire_entry(self.word.place());
     }
 
     /// Moves on to the unfrozen slot that holds this entry now, if any does.
@@ -1302,7 +1336,7 @@ impl<'g> Entry<'g> {
     }
 
     /// Swaps the entry's slot, wherever rebuilds have taken it, and returns the new word.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn update(&mut self, mut change: impl FnMut(Word) -> Option<Word>) -> Option<Word> {
         loop {
             if self.word.is_frozen() {
@@ -1310,7 +1344,7 @@ impl<'g> Entry<'g> {
             }
             let new = change(self.word)?;
             // SeqCst, as in `link`.
-            match self.slot.compare_exchange(self.word.0, new.0, SeqCst, Acquire) {
+            match self.slot?.compare_exchange(self.word.0, new.0, SeqCst, Acquire) {
                 Ok(_) => return Some(new),
                 Err(now) if Word(now).place() == self.word.place() => self.word = Word(now),
                 Err(_) => return None,
@@ -1388,11 +1422,16 @@ impl<'g> Spot<'g> {
         tag.next_multiple_of(1 << self.segment.cell.mark())
     }
 
-    /// The least hash that has `tag` in this segment, or that follows it if the tag is beyond the last.
+    /// The least hash that has `tag` in this segment.
     #[inline]
-    pub fn hash_of(&self, tag: u64) -> Option<u64> {
-        (self.hash >> self.shift >> TAG_BITS << TAG_BITS << self.shift)
-            .checked_add(tag.checked_mul(1 << self.shift)?)
+    pub fn hash_of(&self, tag: u64) -> u64 {
+        (self.hash >> self.shift >> TAG_BITS << TAG_BITS | tag) << self.shift
+    }
+
+    /// The least hash of the next segment.
+    #[inline]
+    pub fn end(&self) -> Option<u64> {
+        (self.hash | u64::MAX >> (64 - self.shift - TAG_BITS)).checked_add(1)
     }
 
     /// How many lines there are: the homes, and a tail.
@@ -2294,8 +2333,19 @@ struct Stash {
     calls: Vec<((usize, usize, u64), u64)>,
     /// Is set by crossbeam-epoch once the pins that this scan met have ended.
     signal: Option<(Arc<AtomicBool>, u64)>,
+    /// Its number in its table.
+    number: usize,
+    /// See [`Lease::leave_for`].
+    credit: usize,
     /// See [`Call::bookmark`].
     bookmark: (u64, usize),
+}
+
+/// A stash, and whether it is leased.
+#[derive(Default)]
+struct Locker {
+    leased: AtomicBool,
+    stash: UnsafeCell<Stash>,
 }
 
 /// Told of a panic in a destructor.
@@ -2313,20 +2363,20 @@ fn dispose(panic: Box<dyn Any + Send>) {
     catch_unwind(AssertUnwindSafe(|| drop(panic))).unwrap_or_else(mem::forget);
 }
 
-impl Stash {
-    /// # Safety
-    /// `place` is from `raw`, holds nothing, and nobody else can reach it.
-    #[inline]
-    unsafe fn recycle(&mut self, raw: &Raw, place: Word) {
-        let (free, pool) = (&mut self.free[place.class()], raw.pool(place));
-        if free.len() < pool.keep {
-            free.push(place);
-        } else {
-            // SAFETY: by our own contract.
-            unsafe { pool.give_back(place) };
-        }
+/// # Safety
+/// `place` is from `raw`, holds nothing, and nobody else can reach it.
+#[inline]
+unsafe fn recycle(free: &mut [Vec<Word>; 3], raw: &Raw, place: Word) {
+    let (free, pool) = (&mut free[place.class()], raw.pool(place));
+    if free.len() < pool.keep {
+        free.push(place);
+    } else {
+        // SAFETY: by our own contract.
+        unsafe { pool.give_back(place) };
     }
+}
 
+impl Stash {
     /// Where a retired entry begins. The caller puts it there.
     #[inline]
     fn queue_for(&mut self, entry: Glimpse<'_>) -> &mut Queue<Word> {
@@ -2428,16 +2478,32 @@ impl Stash {
                 }
             }
         }
-        if let Some((_, place)) = pop_before(&mut self.keys, self.ripe) {
+        if raw.drop_key.is_none() {
+            freed |= self.free_places(raw);
+        } else if let Some((_, place)) = pop_before(&mut self.keys, self.ripe) {
             freed = true;
-            if raw.drop_key.is_some() && raw.drop_value.is_none() {
+            if raw.drop_value.is_none() {
                 raw.prefetch_ahead(&self.keys);
             }
             run(raw.drop_key, place);
             // SAFETY: its pair is gone, and no call that could see it is left.
-            unsafe { self.recycle(raw, place) };
+            unsafe { recycle(&mut self.free, raw, place) };
         }
         freed || !self.cleared.is_empty() && self.unpack(raw)
+    }
+
+    /// Frees many entries whose keys have no destructor, since that is cheap.
+    fn free_places(&mut self, raw: &Raw) -> bool {
+        let mut count = 0;
+        for &(_, place) in
+            self.keys.as_slices().0.iter().take(128).take_while(|it| it.0 < self.ripe)
+        {
+            // SAFETY: as in `free_next`.
+            unsafe { recycle(&mut self.free, raw, place) };
+            count += 1;
+        }
+        self.keys.drain(..count);
+        count > 0
     }
 
     #[cold]
@@ -2457,7 +2523,7 @@ impl Stash {
         true
     }
 
-    /// Queues the entries of one cleared segment, which are ripe.
+    /// Queues the entries of one cleared segment. They are ripe, but for the `hazards` among them.
     #[cold]
     fn unpack(&mut self, raw: &Raw) -> bool {
         let Some(cell) = self.cleared.pop() else { return false };
@@ -2471,14 +2537,13 @@ impl Stash {
 /// The right to use a stash.
 pub struct Lease<'t> {
     raw: &'t Raw,
-    stash: &'t (AtomicBool, UnsafeCell<Stash>),
-    number: usize,
+    locker: &'t Locker,
 }
 
 impl Drop for Lease<'_> {
     #[inline]
     fn drop(&mut self) {
-        self.stash.0.store(false, Release);
+        self.locker.leased.store(false, Release);
     }
 }
 
@@ -2504,12 +2569,18 @@ impl<'t> Lease<'t> {
     #[inline]
     fn with<R>(&mut self, f: impl FnOnce(&Raw, &mut Stash) -> R) -> R {
         // SAFETY: we set the flag, so the stash is ours. A call that re-enters takes another.
-        self.stash.1.with_mut(|stash| f(self.raw, unsafe { &mut *stash }))
+        self.locker.stash.with_mut(|stash| f(self.raw, unsafe { &mut *stash }))
     }
 
-    /// Its table, and its number there. Numbers are small: each is taken only if all below it are.
-    pub fn home(&self) -> (&'t Raw, usize) {
-        (self.raw, self.number)
+    /// Its table, and its number there. Numbers are small.
+    pub fn home(&mut self) -> (&'t Raw, usize) {
+        (self.raw, self.with(|_, stash| stash.number))
+    }
+
+    /// Spares the pacer the next `calls` calls that retire one entry at most. Each of them that writes
+    /// then frees one entry, if entries have destructors. Returns what was left of the last such number.
+    pub fn leave_for(&mut self, calls: usize) -> usize {
+        self.with(|_, stash| mem::replace(&mut stash.credit, calls))
     }
 
     /// What it holds.
@@ -2539,10 +2610,14 @@ impl<'t> Lease<'t> {
         })
     }
 
-    /// Frees a block, a value and a key, as far as any are ripe. False if none was.
-    #[inline]
+    /// Frees a block, a value and a key, as far as any are ripe. False if none was, or if this thread
+    /// is deep in destructors already, each of which has called a table that ran the next.
     pub fn free_next(&mut self) -> bool {
-        self.with(|raw, stash| stash.free_next(raw, &mut dispose))
+        thread_local!(static DEPTH: Cell<usize> = const { Cell::new(0) });
+        DEPTH.set(DEPTH.get() + 1);
+        let freed = DEPTH.get() <= 8 && self.with(|raw, stash| stash.free_next(raw, &mut dispose));
+        DEPTH.set(DEPTH.get() - 1);
+        freed
     }
 
     /// Frees the ripe blocks that come before any era, and so runs no destructor of the user's.
@@ -2578,22 +2653,43 @@ impl<'t> Call<'t> {
     /// Our stash. No user code runs while it is borrowed, so nothing can come back to it.
     #[inline]
     fn lease(&self) -> mem::ManuallyDrop<Lease<'t>> {
-        mem::ManuallyDrop::new(match self.stash.get() {
-            // SAFETY: it lives as long as the table, which we borrow.
-            Some((stash, number)) => {
-                Lease { raw: self.raw, stash: unsafe { stash.as_ref() }, number }
-            }
-            None => {
-                let lease = self.raw.lease_any();
-                self.stash.set(Some((lease.stash.into(), lease.number)));
-                lease
-            }
-        })
+        let locker = self.locker.get().unwrap_or_else(|| self.begin_lease());
+        // SAFETY: it lives as long as the table, which we borrow.
+        mem::ManuallyDrop::new(Lease { raw: self.raw, locker: unsafe { locker.as_ref() } })
+    }
+
+    /// Threads begin with one of a few stashes, and move to the first free one when theirs is leased.
+    /// So there are about as many as there have been writes at once, however many threads there are.
+    #[inline]
+    fn begin_lease(&self) -> ptr::NonNull<Locker> {
+        let (raw, (seat, notice)) = (self.raw, own_seat());
+        let moved = &notice.moved[raw.id as usize % notice.moved.len()];
+        let number = moved.load(Relaxed) ^ raw.id << 20;
+        let lease = raw.lease(if number >> 20 == 0 { number as usize } else { seat % 16 });
+        let locker = mem::ManuallyDrop::new(lease.unwrap_or_else(|| raw.lease_first(moved))).locker;
+        self.locker.set(Some(locker.into()));
+        locker.into()
+    }
+
+    #[inline]
+    fn end_lease(&self) {
+        let (mut lease, writes) = (mem::ManuallyDrop::into_inner(self.lease()), self.writes.get());
+        let is_routine = lease.with(|_, stash| {
+            let is_routine = stash.credit > 0 && writes < 4;
+            stash.credit -= usize::from(is_routine);
+            is_routine
+        });
+        if !is_routine {
+            self.raw.pacer.end_call(lease, (writes > 0).then_some(writes / 2));
+        } else if writes > 0 && self.raw.drop_key.or(self.raw.drop_value).is_some() {
+            lease.free_next();
+        }
     }
 
     /// A place with its notes zeroed, and no pair yet.
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn take_place(&self, class: usize) -> Word {
-        self.retired.set(self.retired.get().or(Some(0)));
+        self.writes.set(self.writes.get() | 1);
         let pool = &self.raw.pools[class];
         let place = self.lease().with(|_, stash| {
             let free = &mut stash.free[class];
@@ -2601,18 +2697,21 @@ impl<'t> Call<'t> {
             free.last().inspect(|next| prefetch(next.pointer(), true));
             place
         });
-        for note in 0..pool.notes {
-            // SAFETY: the place is ours alone, and the pool laid it out for so many notes.
-            unsafe {
-                place
-                    .pointer()
-                    .add(pool.notes_at)
-                    .cast::<AtomicU64>()
-                    .add(note)
-                    .write(AtomicU64::new(0))
-            };
+        if pool.notes > 0 {
+            // SAFETY: the place is ours alone, and is from this pool.
+            unsafe { pool.zero_notes(place.pointer()) };
         }
         place
+    }
+
+    /// Takes over an entry that the caller's CAS unlinked.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn retire_entry(&self, place: Word) {
+        self.writes.set(self.writes.get() + 2);
+        self.lease().with(|raw, stash| {
+            let dead = (stash.scans, place);
+            stash.queue_for(Glimpse(raw, place)).push_back(dead);
+        });
     }
 
     /// Takes over a block that the caller's CAS unlinked.
@@ -2636,26 +2735,18 @@ impl Raw {
     /// The stash of this number, unless it is leased.
     #[inline]
     pub fn lease(&self, number: usize) -> Option<Lease<'_>> {
-        let stash = self.stashes.get(number);
+        let locker = self.stashes.get(number);
         // Acquire pairs with the drop of a `Lease`.
-        (!stash.0.swap(true, Acquire)).then(|| Lease { raw: self, stash, number })
-    }
-
-    /// Threads begin with one of a few stashes, and move to the first free one when theirs is leased.
-    /// So there are about as many as there have been writes at once, however many threads there are.
-    #[inline]
-    fn lease_any(&self) -> Lease<'_> {
-        let (seat, notice) = own_seat();
-        let moved = &notice.moved[self.id as usize % notice.moved.len()];
-        let number = moved.load(Relaxed) ^ self.id << 20;
-        self.lease(if number >> 20 == 0 { number as usize } else { seat % 8 })
-            .unwrap_or_else(|| self.lease_first(moved))
+        let mut lease =
+            (!locker.leased.swap(true, Acquire)).then(|| Lease { raw: self, locker })?;
+        lease.with(|_, stash| stash.number = number);
+        Some(lease)
     }
 
     #[cold]
     fn lease_first(&self, moved: &atomic::AtomicU64) -> Lease<'_> {
-        let lease = (0..).find_map(|number| self.lease(number)).expect("numbers outlast calls");
-        moved.store(self.id << 20 ^ lease.number as u64, Relaxed);
+        let mut lease = (0..).find_map(|number| self.lease(number)).expect("numbers outlast calls");
+        moved.store(self.id << 20 ^ lease.home().1 as u64, Relaxed);
         lease
     }
 
@@ -2730,8 +2821,8 @@ impl Raw {
         let mut caught = |panic| if first.is_none() { first = Some(panic) } else { dispose(panic) };
         let spare = CachePadded::default();
         // Nobody else is in the table, so all is ripe, and a forgotten call's stash is ours too.
-        for stash in self.stashes.iter().map(|it| it.1).chain([&spare]) {
-            let mut lease = Lease { raw: self, stash, number: 0 };
+        for locker in self.stashes.iter().map(|it| it.1).chain([&spare]) {
+            let mut lease = Lease { raw: self, locker };
             lease.with(|raw, stash| {
                 (stash.ripe, stash.values_ripe, stash.hazards) = (u64::MAX, u64::MAX, Vec::new());
                 stash.eras += 1;
@@ -2836,6 +2927,17 @@ impl Pool {
     unsafe fn notes<'a>(&self, pair: *const u8) -> &'a [AtomicU64] {
         // SAFETY: `new` laid the entry out so.
         unsafe { slice::from_raw_parts(pair.add(self.notes_at).cast(), self.notes) }
+    }
+
+    /// # Safety
+    /// `pair` is a place from this pool, and the caller's alone.
+    unsafe fn zero_notes(&self, pair: *mut u8) {
+        for note in 0..self.notes {
+            // SAFETY: `new` laid the entry out so.
+            unsafe {
+                pair.add(self.notes_at).cast::<AtomicU64>().add(note).write(AtomicU64::new(0))
+            };
+        }
     }
 
     /// What `free` is for a chunk that has all its places. Bit 0 is the first place above the chunk;
@@ -3055,14 +3157,20 @@ impl<T> Default for Swap<T> {
 }
 
 impl<T: Send + Sync + 'static> Swap<T> {
+    /// Whether there is a value.
+    pub fn is_set(&self) -> bool {
+        !self.0.0.load(Relaxed).is_null()
+    }
+
     /// The present value, which the call keeps alive.
     #[inline]
     pub fn get<'g>(&'g self, call: &'g Call<'_>) -> Option<&'g T> {
-        // SAFETY: an old value is retired to the table of `call`, as checked below.
         // SeqCst, so that a caller that writes into a value can tell whether it was replaced first.
-        let value = unsafe { self.0.0.load(SeqCst).as_ref() };
+        let value = self.0.0.load(SeqCst);
         // Relaxed: the table's id is published with the value.
-        value.inspect(|_| assert!(self.1.load(Relaxed) == call.raw.id, "wrong table"))
+        assert!(value.is_null() || self.1.load(Relaxed) == call.raw.id, "wrong table");
+        // SAFETY: an old value is retired to that table, and so outlasts the call.
+        unsafe { value.as_ref() }
     }
 
     /// Puts in `new` if the present value is `old`.
@@ -3100,6 +3208,11 @@ impl<T: Default> Striped<T> {
     /// The item of `seat`.
     #[inline]
     pub fn get(&self, seat: usize) -> &T {
+        self.items.get(seat).and_then(Lazy::get).unwrap_or_else(|| self.get_or_make(seat))
+    }
+
+    #[cold]
+    fn get_or_make(&self, seat: usize) -> &T {
         let (mut node, mut path) = (self, seat / STRIPES + 1);
         while path > 1 {
             (node, path) = (node.next[path % 2].get_or_init(Self::default), path / 2);

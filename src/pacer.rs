@@ -16,7 +16,7 @@ use crate::sync::{Acquire, AtomicBool, AtomicU64, Relaxed, Release};
 const BATCH: [u64; 2] = if TINY { [1, 1] } else { [14, 128] };
 /// The most entries that a write frees from its own stash, and from others, beyond those it retired.
 const SHARE: usize = if TINY { 4 } else { 128 };
-/// A stash that rests while another serves this many calls has its garbage adopted.
+/// A stash that rests while another serves this many calls, and four batches, has its garbage adopted.
 const IDLE_CALLS: u64 = if TINY { 32 } else { 128 };
 /// A roster is pruned once it has more absent threads than the first number, and scans have wasted
 /// as many looks on them as the second.
@@ -40,11 +40,12 @@ impl Count {
 /// The schedule of one stash.
 #[derive(Default)]
 struct Pace {
-    /// Its calls so far, where one that retires many entries counts as many.
+    /// Its calls so far, with those that it is left to itself for. One that retires many entries
+    /// counts as many.
     calls: Count,
-    /// Calls from one scan to the next, and the call at which the last scan counts as made.
+    /// Calls from one scan to the next, and the call at which the next is due.
     batch: Count,
-    scanned_at: Count,
+    due: Count,
     /// Scans in a row that left values unripe.
     setbacks: Count,
     /// Looks at absent threads since the roster was pruned.
@@ -90,6 +91,8 @@ impl Pacing {
     #[cold]
     fn scan(&self, lease: &mut Lease<'_>, pace: &Pace, newest: usize) {
         let table = lease.home().0;
+        // Another thread may be scanning in its holder's place.
+        pace.calls.set(pace.calls.get() - lease.leave_for(0) as u64);
         // Entries that own memory may be large, so a small table keeps few dead ones.
         let fixed = TINY || self.prompt || table.is_light();
         let batch = if fixed { BATCH[1] } else { table.count() as u64 / 64 };
@@ -97,8 +100,8 @@ impl Pacing {
         let absent = lease.scan(newest) as u64;
         // A read that was searching just then has mostly ended by the next write, so try once more.
         let setbacks = if lease.backlog().held_back { pace.setbacks.get() + 1 } else { 0 };
-        let early = if pace.setbacks.set(setbacks) % 2 == 1 { batch - 1 } else { 0 };
-        pace.scanned_at.set(pace.calls.get().wrapping_sub(early));
+        pace.due
+            .set(pace.calls.get() + if pace.setbacks.set(setbacks) % 2 == 1 { 1 } else { batch });
         if absent > ABSENCES[0] && pace.absences.set(pace.absences.get() + absent) > ABSENCES[1] {
             pace.absences.set(0);
             table.prune();
@@ -189,22 +192,28 @@ impl Pacer for Pacing {
     fn end_call(&self, mut lease: Lease<'_>, retired: Option<usize>) {
         let (table, number) = lease.home();
         let pace = self.paces.get(number);
-        let calls = pace.calls.set(pace.calls.get() + retired.unwrap_or(0).max(1) as u64);
+        let made = pace.calls.get() - lease.leave_for(0) as u64;
+        let calls = pace.calls.set(made + retired.unwrap_or(0).max(1) as u64);
         let urgent = retired.is_some() && self.is_urgent(&mut lease);
-        if !urgent && calls.wrapping_sub(pace.scanned_at.get()) >= pace.batch.get() {
+        if !urgent && calls >= pace.due.get() {
             self.scan(&mut lease, pace, 0);
         }
         let Some(retired) = retired else { return lease.free_blocks() };
-        match urgent {
+        let keep = if table.is_light() { 0 } else { pace.batch.get() as usize };
+        let left = match urgent {
             true => self.collect(&mut lease, pace, retired, SHARE + retired),
-            false => free(&mut lease, pace.batch.get() as usize, SHARE + retired),
+            false => free(&mut lease, keep, SHARE + retired),
         };
-        if calls - pace.watched[2].get() >= IDLE_CALLS {
+        if calls.saturating_sub(pace.watched[2].get()) >= IDLE_CALLS.max(4 * pace.batch.get()) {
             self.adopt(table, pace);
         }
-        drop(lease);
         if self.overdue.load(Relaxed) {
+            drop(lease);
             self.collect_overdue(table);
+        } else if left > 0 && !self.is_strict() {
+            let credit = pace.due.get().saturating_sub(calls + 1);
+            lease.leave_for(credit as usize);
+            pace.calls.set(calls + credit);
         }
     }
 

@@ -15,8 +15,7 @@ impl Call<'_> {
     ) -> Option<u64> {
         let spot = self.spot(from);
         let end = spot.home().saturating_add(lines.max(1)).min(spot.shape().0);
-        let (tags, aligned) =
-            (spot.tag()..spot.tag_of_line(end), spot.hash_of(spot.tag()) == Some(from));
+        let (tags, aligned) = (spot.tag()..spot.tag_of_line(end), spot.hash_of(spot.tag()) == from);
         for at in spot.home()..spot.rows() {
             let row = spot.row(at);
             for entry in row.live(None).filter_map(|index| row.entry(index)) {
@@ -30,7 +29,7 @@ impl Call<'_> {
             }
         }
         acquire_absences();
-        spot.hash_of(tags.end)
+        if tags.end >> TAG_BITS == 0 { Some(spot.hash_of(tags.end)) } else { spot.end() }
     }
 
     /// Visits every entry.
@@ -48,7 +47,7 @@ impl Call<'_> {
             from = self.directory().skip_shut(from)?;
             let spot = self.spot(from);
             if let Some(entry) = spot.least(None) {
-                return spot.hash_of(entry.tag()).max(Some(from));
+                return Some(spot.hash_of(entry.tag()).max(from));
             }
             acquire_absences();
             if self.directory().depth() > 0 && spot.len() == 0 {
@@ -67,12 +66,6 @@ impl Call<'_> {
 }
 
 impl<'g> Spot<'g> {
-    /// The least hash of the next segment.
-    #[inline]
-    pub(crate) fn end(&self) -> Option<u64> {
-        self.hash_of(1 << TAG_BITS)
-    }
-
     /// How many entries the segment has.
     pub(crate) fn len(&self) -> usize {
         (0..self.rows()).map(|at| self.row(at).live(None).count()).sum()

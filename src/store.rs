@@ -225,41 +225,35 @@ pub(crate) trait Store: Sized {
         self.peek(&call, hash, key).is_some()
     }
 
-    /// Begins a call that may write `key`, whose hash is `hash`.
+    /// Comes before any write to `key`, whose hash is `hash`.
     #[inline]
-    fn enter_to_write<Q>(&self, hash: u64, key: &Q) -> Call<'_>
+    fn announce<Q>(&self, call: &Call<'_>, hash: u64, key: &Q)
     where
         Q: ?Sized,
         Self::Key: Lookup<Q>,
     {
-        let call = self.engine().enter();
         call.prefetch(hash);
-        self.on_write(&call, Some(hash), |other| other.is_found_by(key));
-        call
+        self.on_write(call, Some(hash), |other| other.is_found_by(key));
     }
 
     /// Stores `pair`, and tells whether its key was new.
-    fn insert(
-        &self,
-        mut pair: (Self::Key, Self::Value),
-        overwrite: bool,
-        life: Self::Life,
-    ) -> bool {
-        let hash = self.engine().hash(&pair.0);
-        let target = || if overwrite { Target::Any } else { Target::Absent };
-        loop {
-            let call = self.enter_to_write(hash, &pair.0);
-            pair = match self.put(&call, hash, pair, target(), life) {
-                Ok(new) => return new,
-                Err(fresh) if call.is_cleared() => self.engine().unprepare(fresh),
-                Err(_) => return false,
-            };
+    #[inline(never)]
+    fn insert(&self, pair: (Self::Key, Self::Value), overwrite: bool, life: Self::Life) -> bool {
+        let (hash, call) = (self.engine().hash(&pair.0), self.engine().enter());
+        self.announce(&call, hash, &pair.0);
+        let target = if overwrite { Target::Any } else { Target::Absent };
+        match self.put(&call, hash, pair, target, life) {
+            Ok(new) => new,
+            Err(fresh) => {
+                call.is_cleared() && self.insert(self.engine().unprepare(fresh), overwrite, life)
+            }
         }
     }
 
     fn replace(&self, mut pair: (Self::Key, Self::Value)) -> bool {
         let hash = self.engine().hash(&pair.0);
-        let call = self.enter_to_write(hash, &pair.0);
+        let call = self.engine().enter();
+        self.announce(&call, hash, &pair.0);
         while let Some(old) = self.peek(&call, hash, &pair.0) {
             let target = Target::Over(&old, Usage::Untouched);
             let Err(fresh) = self.put(&call, hash, pair, target, Self::Life::default()) else {
@@ -277,10 +271,14 @@ pub(crate) trait Store: Sized {
     ) -> Outcome {
         let hash = self.engine().hash(&key);
         loop {
-            let call = self.enter_to_write(hash, &key);
+            let call = self.engine().enter();
+            self.announce(&call, hash, &key);
             let (old, value) = self.fetch(&call, hash, &key, Usage::Untouched).unzip();
             let change = decide(value.as_deref());
             drop(value);
+            // A key that was absent still is after a `clear`, which the closure itself may have made.
+            let renewed = (old.is_none() && call.is_cleared()).then(|| self.engine().enter());
+            let call = renewed.as_ref().unwrap_or(&call);
             match (change, old) {
                 (Change::Keep, _) | (Change::Remove, None) => return Outcome::Unchanged,
                 (Change::Remove, Some(old)) if self.discard(old) => return Outcome::Removed,
@@ -288,7 +286,7 @@ pub(crate) trait Store: Sized {
                 (Change::Put(value), _) => {
                     let target =
                         old.as_ref().map_or(Target::Absent, |it| Target::Over(it, Usage::Used));
-                    match self.put(&call, hash, (key, value), target, Self::Life::default()) {
+                    match self.put(call, hash, (key, value), target, Self::Life::default()) {
                         Ok(true) => return Outcome::Inserted,
                         Ok(false) => return Outcome::Replaced,
                         Err(fresh) => key = self.engine().unprepare(fresh).0,
@@ -305,7 +303,8 @@ pub(crate) trait Store: Sized {
         Self::Value: Counter,
     {
         let hash = self.engine().hash(key);
-        let call = self.enter_to_write(hash, key);
+        let call = self.engine().enter();
+        self.announce(&call, hash, key);
         loop {
             let found = self.fetch(&call, hash, key, Usage::Untouched);
             let (old, value) = found.ok_or(CounterError::NotFound)?;
@@ -332,7 +331,8 @@ pub(crate) trait Store: Sized {
         Self::Key: Lookup<Q>,
     {
         let hash = self.engine().hash(key);
-        let call = self.enter_to_write(hash, key);
+        let call = self.engine().enter();
+        self.announce(&call, hash, key);
         loop {
             let entry = self.peek(&call, hash, key)?;
             if let Some(verdict) = judge(&entry)?.filter(|_| self.discard(entry)) {

@@ -4,7 +4,7 @@ use std::fmt;
 use std::hash::{BuildHasher, Hash};
 use std::panic::{RefUnwindSafe, UnwindSafe};
 
-use crate::engine::{Call, Config, Engine, Entry, Fresh, Glimpse, Linked};
+use crate::engine::{Call, Config, Engine, Entry, Fresh, Glimpse};
 use crate::hasher::DefaultState;
 use crate::key::Lookup;
 use crate::pacer::Pacing;
@@ -136,7 +136,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Engine<K, V, S, ()> {
 
     fn on_write(&self, _: &Call<'_>, _: Option<u64>, _: impl Fn(&K) -> bool) {}
 
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn put<'g>(
         &'g self,
         call: &'g Call<'g>,
@@ -145,7 +145,28 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Engine<K, V, S, ()> {
         target: Target<'_, 'g>,
         (): (),
     ) -> Result<bool, Fresh<'g>> {
-        put(call, hash, self.prepare(call, pair, 0), target)
+        let mut fresh = self.prepare(call, pair, 0);
+        if let Target::Over(&(mut old), _) = target {
+            return old.replace(fresh, |_| 0).map(|_| false);
+        }
+        call.help_resize();
+        loop {
+            let is_same = |old: &Entry<'_>| *self.key(old) == self.pair(&fresh).0;
+            let written = match call.probe(hash, is_same) {
+                Ok(mut old) if matches!(target, Target::Any) => {
+                    old.replace(fresh, |_| 0).map(|_| false)
+                }
+                Err(vacancy) if !call.is_cleared() => vacancy.link(fresh, 0).map(|_| {
+                    call.count(1);
+                    true
+                }),
+                _ => return Err(fresh),
+            };
+            fresh = match written {
+                Ok(new) => return Ok(new),
+                Err(fresh) => fresh,
+            };
+        }
     }
 
     fn discard<'g>(&'g self, mut entry: Entry<'g>) -> bool {
@@ -155,32 +176,5 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Engine<K, V, S, ()> {
     fn clear(&self) {
         self.replace_contents(|()| ());
         Engine::reclaim(self, false);
-    }
-}
-
-fn put<'g>(
-    call: &'g Call<'g>,
-    hash: u64,
-    mut fresh: Fresh<'g>,
-    target: Target<'_, 'g>,
-) -> Result<bool, Fresh<'g>> {
-    if let Target::Over(&(mut old), _) = target {
-        return old.replace(fresh, |_| 0).map(|_| false);
-    }
-    call.help_resize();
-    loop {
-        fresh = match call.link(hash, fresh, |_| (!call.is_cleared()).then_some(0)) {
-            Linked::New(_) => {
-                call.count(1);
-                return Ok(true);
-            }
-            Linked::Taken(mut old, fresh) if matches!(target, Target::Any) => {
-                match old.replace(fresh, |_| 0) {
-                    Ok(_) => return Ok(false),
-                    Err(fresh) => fresh,
-                }
-            }
-            Linked::Taken(_, fresh) | Linked::Withdrawn(fresh) => return Err(fresh),
-        };
     }
 }

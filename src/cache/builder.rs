@@ -257,6 +257,7 @@ impl<K, V, S> CacheBuilder<K, V, S> {
         let core = Arc::new(Core {
             engine: Engine::new(hasher, contents, config, pacer),
             routine: features.has_routine(),
+            plain: features.is_plain() && listener.is_none(),
             features,
             weigher,
             listener,

@@ -20,6 +20,8 @@ pub(crate) struct Core<K, V, S> {
     pub(crate) features: Features,
     /// See [`Features::has_routine`].
     pub(super) routine: bool,
+    /// Whether it [is plain](Features::is_plain), and has no listener.
+    pub(super) plain: bool,
     pub(crate) weigher: Option<Weigher<K, V>>,
     pub(super) listener: Option<Listener<K, V>>,
     pub(super) flights: Lazy<Flights<K, V>>,
@@ -39,7 +41,7 @@ pub(crate) enum Life {
 }
 
 impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn operation<'g>(&'g self, call: &'g Call<'g>) -> Operation<'g> {
         Operation {
             call,
@@ -51,7 +53,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     }
 
     /// Makes an entry of `pair`, and has it [written](Operation::write).
-    #[inline]
+    #[inline(never)]
     pub(super) fn write<'g>(
         &'g self,
         call: &'g Call<'g>,
@@ -68,7 +70,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
             #[cfg(feature = "snapshot")]
             (Life::Restored(lifetime), _) => lifetime,
         };
-        let mut fresh = self.engine.prepare(call, pair, lifetime.map_or(0, Lifetime::class));
+        let fresh = self.engine.prepare(call, pair, lifetime.map_or(0, Lifetime::class));
         if let Some(weigher) = &self.weigher {
             let (key, value) = self.engine.pair(&fresh);
             fresh.notes()[0].store(weigher(key, value), Relaxed);
@@ -78,7 +80,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
             // By the time that it is reported, another thread may have removed it.
             fresh.hold();
         }
-        operation.write(hash, fresh, target, writer)
+        operation.write_any(hash, fresh, (target, writer))
     }
 
     /// Runs `f` on the policy, in a call of its own.
@@ -133,9 +135,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         let now = self.features.time.now();
         while {
             let call = self.engine.enter();
-            let operation = self.operation(&call);
-            let expire = &|entry| operation.expire_if_due(entry, Usage::Untouched);
-            operation.contents.timers.maintain_step(&call, &now, expire)
+            let expire = &|entry| self.operation(&call).expire_if_due(entry, Usage::Untouched);
+            self.engine.state(&call).timers.maintain_step(&call, &now, expire)
         } {}
         self.catch_up(false);
         self.engine.reclaim(false);
@@ -214,7 +215,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Core<K, V, S> {
         }
     }
 
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn put<'g>(
         &'g self,
         call: &'g Call<'g>,
@@ -223,7 +224,14 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Core<K, V, S> {
         target: Target<'_, 'g>,
         life: Life,
     ) -> Result<bool, Fresh<'g>> {
-        self.write(call, hash, pair, (target, Writer::Caller), life)
+        let to = (target, Writer::Caller);
+        if !(self.plain && matches!((target, life), (Target::Any | Target::Absent, Life::Usual))) {
+            return self.write(call, hash, pair, to, life);
+        }
+        let fresh = self.engine.prepare(call, pair, 0);
+        let is_same =
+            |old: &Entry<'g>, fresh: &Fresh<'g>| *self.engine.key(old) == self.engine.pair(fresh).0;
+        Operation { listener: None, ..self.operation(call) }.write::<true>(hash, fresh, to, is_same)
     }
 
     #[inline]

@@ -1,7 +1,7 @@
 //! One call on a cache, with the types of its keys and values erased. Every write goes through
 //! [`Operation::write`], and each feature hooks in there once.
 
-use crate::engine::{Call, Entry, Fresh, Glimpse, Linked};
+use crate::engine::{Call, Entry, Fresh, Glimpse, Vacancy};
 use crate::events::Cause;
 use crate::expiry::{Expiry, Lifetime, Now, Time, Timers};
 use crate::policy::{Context, Evictor, Report, Traits};
@@ -25,6 +25,13 @@ impl Features {
     pub(super) fn has_routine(&self) -> bool {
         let timed = self.time.is_custom() && self.expiry != Expiry::NEVER;
         !(timed || self.policy.hears_all || self.counters.is_some())
+    }
+
+    /// Whether no setting hooks into writes. Loads and lifetimes need none.
+    pub(super) fn is_plain(&self) -> bool {
+        let Traits { has_note, hears_all, .. } = self.policy;
+        !(has_note || hears_all || self.budget.is_some() || self.counters.is_some())
+            && self.expiry == Expiry::NEVER
     }
 
     /// Whether the policy would rather keep `entry`.
@@ -106,15 +113,18 @@ pub(super) struct Operation<'g> {
 impl<'g> Operation<'g> {
     /// Stores `fresh`, and tells whether its key was new. Hands it back if the key is not as `target`
     /// needs, the contents were cleared, or its load is no longer wanted.
-    pub(super) fn write(
+    ///
+    /// `PLAIN` tells the compiler that the cache [is plain](Features::is_plain) and has no listener.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn write<const PLAIN: bool>(
         &self,
         hash: u64,
         mut fresh: Fresh<'g>,
-        target: Target<'_, 'g>,
-        writer: Writer<'_>,
+        (target, writer): (Target<'_, 'g>, Writer<'_>),
+        is_same: impl Fn(&Entry<'g>, &Fresh<'g>) -> bool,
     ) -> Result<bool, Fresh<'g>> {
         if let Target::Over(&old, usage) = target {
-            return self.overwrite(old, fresh, usage, writer);
+            return self.overwrite::<PLAIN>(old, fresh, usage, writer);
         }
         // A load has done this before it began, so that a listener may load the same key.
         if matches!(writer, Writer::Caller) {
@@ -122,124 +132,148 @@ impl<'g> Operation<'g> {
         }
         self.call.help_resize();
         loop {
-            let (cx, policy) = (self.context(), &*self.contents.policy);
-            let (mut reservation, mut refused) = (None, false);
-            let linked = self.call.link(hash, fresh, |fresh| {
-                let weight = cx.weights.in_notes(|| fresh.notes());
-                let overtaken = matches!(writer, Writer::Load(load) if !load.is_wanted());
-                refused = !overtaken && self.refuses(weight);
-                if overtaken || refused || self.call.is_cleared() {
-                    return None;
+            let written = match self.call.probe(hash, |old| is_same(old, &fresh)) {
+                Err(_) if self.call.is_cleared() || !writer.is_wanted() => return Err(fresh),
+                Err(vacancy) => self.add::<PLAIN>(vacancy, hash, fresh, writer),
+                Ok(_) if matches!(writer, Writer::Load(_)) => return Err(fresh),
+                Ok(old)
+                    if Lifetime::is_in(old.glimpse())
+                        && self.expire_if_due(old, Usage::Untouched) =>
+                {
+                    Err(fresh)
                 }
-                reservation.get_or_insert_with(|| cx.weights.reserve(0, weight));
-                Some(policy.mark_new(&cx, hash, fresh.notes()))
-            });
-            let old;
-            (old, fresh) = match linked {
-                Linked::New(new) => {
-                    reservation.into_iter().for_each(|it| it.commit());
-                    self.schedule(&new);
-                    writer.decided();
-                    policy.on_insert(&cx, &new);
-                    return Ok(true);
-                }
-                Linked::Withdrawn(fresh) if refused && !self.call.is_cleared() => {
-                    drop(reservation);
-                    writer.decided();
-                    self.notify(Notification::Refused(&fresh));
-                    return Ok(true);
-                }
-                Linked::Withdrawn(fresh) => return Err(fresh),
-                Linked::Taken(old, fresh) => (old, fresh),
+                Ok(_) if matches!(target, Target::Absent) => return Err(fresh),
+                Ok(old) => self.overwrite::<PLAIN>(old, fresh, Usage::Used, writer),
             };
-            drop(reservation);
-            fresh = match (target, writer) {
-                (_, Writer::Load(_)) => return Err(fresh),
-                _ if self.expire_if_due(old, Usage::Untouched) => fresh,
-                (Target::Absent, _) => return Err(fresh),
-                _ => match self.overwrite(old, fresh, Usage::Used, writer) {
-                    Ok(new) => return Ok(new),
-                    Err(fresh) => fresh,
-                },
+            fresh = match written {
+                Ok(new) => return Ok(new),
+                Err(fresh) => fresh,
             };
         }
     }
 
+    /// [`write`](Self::write) for any cache, compiled once for all types.
+    pub(super) fn write_any(
+        &self,
+        hash: u64,
+        fresh: Fresh<'g>,
+        to: (Target<'_, 'g>, Writer<'_>),
+    ) -> Result<bool, Fresh<'g>> {
+        self.write::<false>(hash, fresh, to, Entry::has_key_of)
+    }
+
+    /// Adds a new key, if `vacancy` is still free.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn add<const PLAIN: bool>(
+        &self,
+        vacancy: Vacancy<'g>,
+        hash: u64,
+        fresh: Fresh<'g>,
+        writer: Writer<'_>,
+    ) -> Result<bool, Fresh<'g>> {
+        let (weights, policy) = (self.weights::<PLAIN>(), &*self.contents.policy);
+        let weight = weights.in_notes(|| fresh.notes());
+        if self.refuses(weights, weight) {
+            writer.decided();
+            self.refuse(fresh);
+            return Ok(true);
+        }
+        let (reservation, cx) = (weights.reserve(0, weight), self.context());
+        let notes = if PLAIN { &[] } else { fresh.notes() };
+        let mark = policy.mark_new(&cx, hash, notes);
+        let new = vacancy.link(fresh, mark)?;
+        reservation.commit();
+        if !PLAIN {
+            self.contents.timers.schedule(&new);
+        }
+        writer.decided();
+        policy.on_insert(&cx, &new);
+        Ok(true)
+    }
+
     /// Puts `fresh` in the place of `old`, if that is still there.
-    #[inline]
-    fn overwrite(
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn overwrite<const PLAIN: bool>(
         &self,
         mut old: Entry<'g>,
         fresh: Fresh<'g>,
         usage: Usage,
         writer: Writer<'_>,
     ) -> Result<bool, Fresh<'g>> {
-        let (weights, policy, traits) =
-            (self.weights(), &*self.contents.policy, self.features.policy);
+        let (weights, traits) = (self.weights::<PLAIN>(), &self.features.policy);
         let (before, after) = (weights.of(&old), weights.in_notes(|| fresh.notes()));
         let heard = !matches!(writer, Writer::Retiming);
-        if heard && self.refuses(after) {
+        if heard && self.refuses(weights, after) {
             // The old value is out of date, so it must not stay.
             if !self.remove(old, Cause::Replaced) {
                 return Err(fresh);
             }
-            self.notify(Notification::Refused(&fresh));
+            self.refuse(fresh);
             return Ok(false);
         }
-        if traits.has_note {
+        if !PLAIN && traits.has_note {
             let note = old.glimpse().notes()[weights.notes()].load(Relaxed);
             fresh.notes()[weights.notes()].store(note, Relaxed);
         }
-        let reservation = weights.reserve(before, after);
+        let (reservation, hears_all) = (weights.reserve(before, after), !PLAIN && traits.hears_all);
+        let mut changed = false;
         let new = old.replace(fresh, |mark| {
             let period = self.contents.period.load(Relaxed) as u8;
-            let same = !traits.hears_all && period.wrapping_sub(mark) & traits.recency == 0;
-            if same || usage == Usage::Untouched { mark } else { policy.mark_used(period, mark) }
+            changed = usage == Usage::Used
+                && (hears_all || period.wrapping_sub(mark) & traits.recency != 0);
+            if changed { self.contents.policy.mark_used(period, mark) } else { mark }
         })?;
         reservation.commit();
-        self.schedule(&new);
-        let changed = old.glimpse().mark() != new.glimpse().mark();
-        let cx = (changed || traits.hears_all || weights.notes() > 0).then(|| self.context());
-        cx.as_ref().inspect(|cx| policy.on_replace(cx, &old, &new, usage));
-        if heard && self.is_heard() {
-            self.departed(&old, Cause::Replaced);
-            self.stored(&new);
+        if !PLAIN {
+            self.contents.timers.schedule(&new);
         }
-        cx.as_ref().inspect(|cx| policy.fit(cx, &new));
+        if changed || !PLAIN && (hears_all || weights.notes() > 0 || self.is_heard()) {
+            self.replaced([old, new], usage, heard);
+        }
         Ok(false)
+    }
+
+    /// Tells the policy of an overwrite, and whoever else is to hear of it.
+    fn replaced(&self, [old, new]: [Entry<'g>; 2], usage: Usage, heard: bool) {
+        let cx = self.context();
+        self.contents.policy.on_replace(&cx, &old, &new, usage);
+        if heard {
+            cx.departed(&old, Cause::Replaced);
+            cx.stored(&new);
+        }
+        self.contents.policy.fit(&cx, &new);
     }
 
     /// Whether the cache could not hold an entry of this weight even if it were empty.
     #[inline]
-    fn refuses(&self, weight: u64) -> bool {
-        self.features.capacity.load(Relaxed) == 0 || weight > self.weights().max()
+    fn refuses(&self, weights: Weights<'_>, weight: u64) -> bool {
+        self.features.capacity.load(Relaxed) == 0 || weight > weights.max()
     }
 
-    /// Sees to it that a purge finds `entry` once it is due.
-    #[inline]
-    fn schedule(&self, entry: &Entry<'g>) {
-        if let Some(lifetime) = Lifetime::of(entry.glimpse()) {
-            self.contents.timers.file(self.call, entry.hash(), lifetime.deadline);
-        }
+    #[cold]
+    fn refuse(&self, fresh: Fresh<'g>) {
+        self.notify(Notification::Refused(&fresh));
     }
 
     /// A little upkeep before a key is added, so that expired entries go before live ones do.
     #[inline]
     pub(super) fn purge_in_passing(&self, hash: u64) {
-        if self.contents.timers.is_set(self.call) {
-            let expire = &|entry| self.expire_if_due(entry, Usage::Untouched);
-            self.contents.timers.upkeep(self.call, &self.now, hash, expire);
+        if self.contents.timers.is_set() {
+            self.purge_some(hash);
         }
     }
 
+    fn purge_some(&self, hash: u64) {
+        let expire = &|entry| self.expire_if_due(entry, Usage::Untouched);
+        self.contents.timers.upkeep(self.call, &self.now, hash, expire);
+    }
+
     /// Removes `entry`, if it is still there.
-    #[inline]
     pub(super) fn remove(&self, entry: Entry<'g>, cause: Cause) -> bool {
         self.contents.policy.remove(&self.context(), entry, cause)
     }
 
     /// Removes `entry` if it has expired, and tells whether it had.
-    #[inline]
     pub(super) fn expire_if_due(&self, entry: Entry<'g>, usage: Usage) -> bool {
         let expired = Lifetime::has_ended(entry.glimpse(), &self.now, usage);
         if expired {
@@ -287,15 +321,15 @@ impl<'g> Operation<'g> {
         Context {
             call: self.call,
             capacity: &self.features.capacity,
-            weights: self.weights(),
+            weights: self.weights::<false>(),
             period: &self.contents.period,
             report: self.is_heard().then_some(self),
         }
     }
 
     #[inline]
-    fn weights(&self) -> Weights<'g> {
-        Weights(self.features.budget.as_ref(), &self.contents.weight)
+    fn weights<const PLAIN: bool>(&self) -> Weights<'g> {
+        Weights(self.features.budget.as_ref().filter(|_| !PLAIN), &self.contents.weight)
     }
 
     #[inline]
@@ -311,6 +345,11 @@ impl<'g> Operation<'g> {
 }
 
 impl Writer<'_> {
+    #[inline]
+    fn is_wanted(self) -> bool {
+        !matches!(self, Self::Load(load) if !load.is_wanted())
+    }
+
     #[inline]
     fn decided(self) {
         if let Self::Load(load) = self {

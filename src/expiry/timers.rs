@@ -163,8 +163,8 @@ pub(crate) struct Timers(Swap<Trees>);
 
 impl Timers {
     #[inline]
-    pub(crate) fn is_set(&self, call: &Call<'_>) -> bool {
-        self.0.get(call).is_some()
+    pub(crate) fn is_set(&self) -> bool {
+        self.0.is_set()
     }
 
     /// Asked after filing in `tree`, since an outgoing one may have been emptied and dropped already.
@@ -172,8 +172,15 @@ impl Timers {
         self.0.get(call).is_some_and(|trees| std::ptr::eq(&*trees.current, tree))
     }
 
-    /// Sees to it that a purge finds the entry of `hash` once it is due.
-    pub(crate) fn file(&self, call: &Call<'_>, hash: u64, deadline: u64) {
+    /// Sees to it that a purge finds `entry` once it is due.
+    #[inline]
+    pub(crate) fn schedule(&self, entry: &Entry<'_>) {
+        if let Some(lifetime) = Lifetime::of(entry.glimpse()) {
+            self.file(entry.call(), entry.hash(), lifetime.deadline);
+        }
+    }
+
+    fn file(&self, call: &Call<'_>, hash: u64, deadline: u64) {
         loop {
             let Some(trees) = self.0.get(call) else {
                 let current = Tree::new(Tree::bits_for(call.len()));

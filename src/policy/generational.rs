@@ -83,7 +83,7 @@ impl Generational {
 
     /// One attempt to unlink a stale entry: by this thread's sweep, or else from under the hand. If
     /// there is none it flips, and `newcomer` stays recent.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn evict<'g>(&self, cx: &Context<'g>, newcomer: Option<&Entry<'g>>) -> Option<Located<'g>> {
         let generation = cx.period();
         let found =
@@ -92,7 +92,7 @@ impl Generational {
     }
 
     /// The next stale entry of the segment that this thread has claimed.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn sweep<'g>(&self, cx: &Context<'g>, generation: u64) -> Option<Located<'g>> {
         let (mut hash, mut from) = cx.call.bookmark(None);
         loop {
@@ -101,7 +101,7 @@ impl Generational {
             while let Some(at) = spot.rows().checked_sub(from + 1) {
                 if let Some(entry) = stale_in(&spot, at, generation) {
                     cx.call.bookmark(Some((hash, from)));
-                    return Some((entry, spot.hash_of(entry.tag())?));
+                    return Some((entry, spot.hash_of(entry.tag())));
                 }
                 from += 1;
             }
@@ -169,7 +169,7 @@ fn stale_from<'g>(cx: &Context<'g>, mut from: u64, generation: u64) -> Option<Lo
         let spot = cx.call.spot(from);
         let spent = spot.note().load(Relaxed) == generation;
         match if spent { None } else { spot.least(stamp(generation)) } {
-            Some(entry) => return Some((entry, spot.hash_of(entry.tag())?)),
+            Some(entry) => return Some((entry, spot.hash_of(entry.tag()))),
             None => from = spot.end()?,
         }
     }
@@ -178,16 +178,20 @@ fn stale_from<'g>(cx: &Context<'g>, mut from: u64, generation: u64) -> Option<Lo
 /// A stale entry from anywhere in the table, if a few tries find one. A long run of sweeps would leave
 /// the survivors crowded at one end of the hash order.
 fn stale_anywhere<'g>(cx: &Context<'g>) -> Option<Located<'g>> {
-    let (generation, start) = (cx.period(), cx.call.len() as u64 * 16);
-    (start..start + if cx.call.directory().depth() > 2 { 16 } else { 0 }).find_map(|point| {
+    const TRIES: u64 = 8;
+    let (generation, start) = (cx.period(), cx.call.len() as u64 * TRIES);
+    (start..start + if cx.call.directory().depth() > 2 { TRIES } else { 0 }).find_map(|point| {
         let hash = point.wrapping_mul(GOLDEN);
         let spot = cx.call.spot(hash);
-        Some((stale_in(&spot, spot.home(), generation)?, hash))
+        // The fullest of a few lines, or sparse ones would empty first and leave clumps.
+        let lines = (0..4).map(|step| (spot.home() + step) % spot.rows());
+        let fullest = lines.max_by_key(|&at| spot.row(at).live(stamp(generation)).count())?;
+        Some((stale_in(&spot, fullest, generation)?, hash))
     })
 }
 
 /// Unlinks an entry if it is still stale.
-#[inline]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn unlink<'g>(cx: &Context<'g>, (mut victim, near): Located<'g>) -> Option<Located<'g>> {
     if victim.is_frozen() {
         // Rather than follow it by a `Hash` that may lead elsewhere.

@@ -77,7 +77,7 @@ fn the_bounds_hold_for_each_of_many_writers() {
             in_parallel(THREADS, |thread| {
                 for id in (0..4000).map(|n| (n * 7 + thread) % size + 1) {
                     subject.insert(id);
-                    on!(subject, map => map.read(&id, |_| ()));
+                    on!(subject, map => map.remove_if(&id, |_| false));
                 }
             });
             // Each thread also has a new value in hand, and may be preempted while it reads one.

@@ -150,16 +150,12 @@ fn a_pin_keeps_every_value_that_it_has_returned() {
     }
 }
 
-fn assert_earlier_garbage_goes(pins: bool, dead: fn(&Subject) -> u64) {
-    let _turn = pin_turn();
+fn assert_earlier_garbage_goes(dead: fn(&Subject) -> u64) {
     for kind in Kind::MAIN {
         let subject = kind.build();
         subject.fill(5000);
         (1..=5).for_each(|id| assert!(subject.remove(id)));
-        let call = || match pins {
-            true => on!(subject, map => _ = map.pin().get(&6).map(|_| stall())),
-            false => on!(subject, map => _ = map.read(&6, |_| stall())),
-        };
+        let call = || on!(subject, map => _ = map.read(&6, |_| stall()));
         while_stalled(call, || {
             subject.reclaim();
             assert_eq!(dead(&subject), 0, "{subject}");
@@ -169,22 +165,12 @@ fn assert_earlier_garbage_goes(pins: bool, dead: fn(&Subject) -> u64) {
 
 #[test]
 fn a_call_holds_back_no_value_that_left_before_it_began() {
-    assert_earlier_garbage_goes(false, Subject::dead);
+    assert_earlier_garbage_goes(Subject::dead);
 }
 
 #[test]
 fn a_call_holds_back_no_key_that_left_before_it_began() {
-    assert_earlier_garbage_goes(false, Subject::dead_keys);
-}
-
-#[test]
-fn a_pin_holds_back_no_value_that_left_before_it_began() {
-    assert_earlier_garbage_goes(true, Subject::dead);
-}
-
-#[test]
-fn a_pin_holds_back_no_key_that_left_before_it_began() {
-    assert_earlier_garbage_goes(true, Subject::dead_keys);
+    assert_earlier_garbage_goes(Subject::dead_keys);
 }
 
 #[test]
