@@ -881,7 +881,7 @@ impl Era {
         let expected = expected.min(1 << 24);
         let floor = expected.div_ceil(SEGMENT).next_power_of_two().ilog2();
         let directory =
-            Directory::create(floor, ptr::null_mut(), || Segment::build(&[], 0, NO_NOTE).0);
+            Directory::create(floor, ptr::null_mut(), || Segment::build(&[], (0, 0), NO_NOTE).0);
         let (tight, len) = Default::default();
         Self { directory: AtomicPtr::new(directory), floor, planned: expected >> floor, tight, len }
     }
@@ -1461,14 +1461,19 @@ impl<'g> Spot<'g> {
     #[cold]
     pub fn rebuild(&self) {
         let era = self.call.era();
-        match era.tight.load(Relaxed) {
-            false => self.rebuild_for(&|live| roomy(live.max(era.planned))),
-            true => self.rebuild_for(&|live| live * 7 / 4),
-        }
+        let (tight, slots) = (era.tight.load(Relaxed), self.segment.homes * LINE);
+        self.rebuild_for(&|live| match tight {
+            true => (live * 7 / 4, 0),
+            // Keys that come and go have filled it with tombstones, which are cheap to pass.
+            false if !TINY && live * 5 < slots * 3 && live >= era.planned => {
+                (roomy(live.max(64)), 8)
+            }
+            false => (roomy(live.max(era.planned)), 0),
+        });
     }
 
-    /// [`rebuild`](Self::rebuild), with as many slots as `slots` makes of the number of entries.
-    pub fn rebuild_for(&self, slots: &dyn Fn(usize) -> usize) {
+    /// [`rebuild`](Self::rebuild), with the [room](Segment::build) that `room` gives so many entries.
+    pub fn rebuild_for(&self, room: &dyn Fn(usize) -> (usize, usize)) {
         let directory = self.call.directory();
         let index = directory.index(self.hash);
         // Acquire pairs with the seal in `fill`, so that our retry sees the newer directory.
@@ -1480,7 +1485,7 @@ impl<'g> Spot<'g> {
                     if words.is_empty() {
                         directory.shut.clear(index);
                     }
-                    let new = Segment::build(words, slots(words.len()), self.note().load(Relaxed));
+                    let new = Segment::build(words, room(words.len()), self.note().load(Relaxed));
                     Some(new.with_mark(self.segment.cell.mark()))
                 })
             }
@@ -1491,7 +1496,7 @@ impl<'g> Spot<'g> {
     /// until an insert replaces it again.
     pub fn shut(&self) {
         let build = &mut |words: &mut [Word]| {
-            let new = words.is_empty().then(|| Segment::build(&[], 0, NO_NOTE))?;
+            let new = words.is_empty().then(|| Segment::build(&[], (0, 0), NO_NOTE))?;
             // SAFETY: it is not yet published, so it is ours.
             unsafe { Segment::of(new.0) }?.freeze(&mut Vec::new());
             Some(new)
@@ -1511,7 +1516,7 @@ impl<'g> Spot<'g> {
                 let hash = |_| unsafe { self.call.keys.hash_at(word.pointer()) } >> self.shift;
                 *word = word.with_tag(at.map_or_else(hash, |at| known[at].tag()));
             }
-            Some(Segment::build(words, roomy(words.len()), NO_NOTE))
+            Some(Segment::build(words, (roomy(words.len()), 0), NO_NOTE))
         });
     }
 
@@ -1733,7 +1738,7 @@ impl Call<'_> {
         // In order, and with no user code between: a table at rest has both halves or neither.
         let mut lost = [false; 2];
         for (half, target) in targets.iter().enumerate().filter(|&(half, _)| vacant[half]) {
-            let new = Segment::build(&parts[half], roomy(parts[half].len()), NO_NOTE);
+            let new = Segment::build(&parts[half], (roomy(parts[half].len()), 0), NO_NOTE);
             lost[half] = !install(target, EMPTY, new.with_mark(blur));
             if !lost[half] && half + 1 == targets.len() {
                 for &old in &sealed[..sources.len()] {
@@ -1934,8 +1939,9 @@ impl<'g> Segment<'g> {
         size.and_then(|size| Layout::from_size_align(size, 16).ok()).expect("segment too large")
     }
 
-    /// A segment of `words`, with about this many `slots`. Equal tags keep their order.
-    fn build(words: &[Word], slots: usize, note: u64) -> Word {
+    /// A segment of `words`, with about this many `slots`, in which an insert may go at least `reach`
+    /// lines. Equal tags keep their order.
+    fn build(words: &[Word], (slots, reach): (usize, usize), note: u64) -> Word {
         let homes = slots.div_ceil(LINE).clamp(1, (1 << TAG_BITS) - 1);
         let mut slots = vec![EMPTY; (homes + 1) * LINE];
         // For each line, how many slots are used, and where the probes that start there have got to.
@@ -1966,7 +1972,7 @@ impl<'g> Segment<'g> {
             note: AtomicU64::new(note),
             splitters: AtomicUsize::new(0),
             lines: u32::try_from(lines).expect("segment too large"),
-            reach: (longest + longest / 2) as u32,
+            reach: (longest + longest / 2).max(reach) as u32,
             offset: offset as u32,
         };
         const { assert!(size_of::<Header>() <= 32) };
@@ -2709,6 +2715,14 @@ impl<'t> Call<'t> {
     fn retire_entry(&self, place: Word) {
         self.writes.set(self.writes.get() + 2);
         self.lease().with(|raw, stash| {
+            if raw.drop_key.or(raw.drop_value).is_some() {
+                // A victim is cold, and its destructors will read it.
+                prefetch(place.pointer(), false);
+                prefetch(
+                    place.pointer().wrapping_add(raw.pools[0].notes_at).wrapping_sub(1),
+                    false,
+                );
+            }
             let dead = (stash.scans, place);
             stash.queue_for(Glimpse(raw, place)).push_back(dead);
         });
@@ -2767,22 +2781,15 @@ impl Raw {
         self.pools.iter().filter(|pool| eager || pool.has_many_idle()).for_each(Pool::sweep);
     }
 
-    /// Starts to fetch the entries whose turn is near, and then what they point to.
+    /// Starts to fetch what an entry whose turn is near points to.
     #[inline]
     fn prefetch_ahead(&self, queue: &Queue<Word>) {
-        let words = (self.pools[0].notes_at / size_of::<usize>()).min(8);
-        if let Some((_, place)) = queue.get(3) {
-            prefetch(place.pointer(), false);
-            prefetch(
-                place.pointer().wrapping_add(words * size_of::<usize>()).wrapping_sub(1),
-                false,
-            );
-        }
-        if let Some((_, place)) = queue.get(1) {
+        let Some(pair) = queue.get(1).map(|(_, place)| place.pointer().cast::<usize>()) else {
+            return;
+        };
+        for word in 0..(self.pools[0].notes_at / size_of::<usize>()).min(8) {
             // SAFETY: the words lie within a 16-aligned entry that is not yet freed.
-            (0..words).for_each(|word| unsafe {
-                prefetch_pointee(place.pointer().cast::<usize>().add(word))
-            });
+            unsafe { prefetch_pointee(pair.add(word)) };
         }
     }
 
