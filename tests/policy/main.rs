@@ -9,6 +9,7 @@ mod ordered;
 mod orders;
 #[cfg(feature = "persistent")]
 mod persistent;
+mod queue;
 mod races;
 mod reference;
 mod support;

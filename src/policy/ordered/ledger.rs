@@ -1,13 +1,12 @@
 //! The consumer's record of the entries, and the one place that calls an [`EvictionOrder`].
 
-use std::cmp::Reverse;
-use std::collections::{BinaryHeap, HashMap};
+use std::collections::HashMap;
 use std::mem;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use foldhash::fast::FixedState;
 
-use super::order::{EntryId, EvictionOrder, IdMap, lru};
+use super::order::{EntryId, EvictionOrder, FreeIds, IdMap, lru};
 
 /// Makes an empty order: one for the cache, and one more after each `clear`.
 pub(crate) type MakeOrder = dyn Fn() -> Box<dyn EvictionOrder> + Send + Sync;
@@ -23,8 +22,7 @@ pub(super) struct Ledger {
     order: Box<dyn EvictionOrder>,
     ids: HashMap<u64, EntryId, FixedState>,
     records: IdMap<Record>,
-    /// Lowest first, so that the ids in use stay close together.
-    free: BinaryHeap<Reverse<EntryId>>,
+    free: FreeIds,
     weight: u128,
     /// New keys in this period.
     arrivals: usize,
@@ -36,10 +34,14 @@ impl Ledger {
             order: catch_unwind(AssertUnwindSafe(make)).unwrap_or_else(|_| lru()),
             ids: HashMap::default(),
             records: IdMap::new(),
-            free: BinaryHeap::new(),
+            free: FreeIds::default(),
             weight: 0,
             arrivals: 0,
         }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.ids.len()
     }
 
     #[inline]
@@ -73,7 +75,7 @@ impl Ledger {
     }
 
     pub(super) fn insert(&mut self, record: Record) -> EntryId {
-        let id = self.free.pop().map_or(EntryId::new(self.ids.len() as u32), |id| id.0);
+        let id = self.free.lowest(&self.records);
         self.ids.insert(record.ticket, id);
         self.records.insert(id, record);
         self.weight += u128::from(record.weight);
@@ -92,15 +94,18 @@ impl Ledger {
         let Some(record) = self.records.remove(id) else { return };
         self.ids.remove(&record.ticket);
         self.weight -= u128::from(record.weight);
-        self.free.push(Reverse(id));
+        self.free.note_removal(&self.records, id);
         if self.ids.capacity() > 4 * self.ids.len() + 64 {
-            self.ids.shrink_to(2 * self.ids.len());
-            // With no free id left, those in use are exactly the ones below their number.
-            let end = self.records.last().map_or(0, |last| last.index() + 1);
-            self.free.retain(|id| id.0.index() < end);
-            self.free.shrink_to_fit();
+            self.trim(self.ids.len());
         }
         self.call(|order| order.remove(id));
+    }
+
+    /// Gives back memory, but for room for `spare` more entries.
+    #[cold]
+    pub(super) fn trim(&mut self, spare: usize) {
+        self.ids.shrink_to(self.ids.len() + spare);
+        self.free = FreeIds::default();
     }
 
     /// The order's next victim, or `None` if it refuses to name one.

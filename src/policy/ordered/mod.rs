@@ -17,6 +17,8 @@
 mod ledger;
 pub(super) mod order;
 mod pending;
+mod queue;
+mod readers;
 mod service;
 mod turn;
 
@@ -28,11 +30,12 @@ use crossbeam_utils::CachePadded;
 use self::ledger::Ledger;
 pub(crate) use self::ledger::MakeOrder;
 pub use self::order::{EntryId, EvictionOrder};
-use self::pending::{Access, Kind, MAX_WRITES, Pending, Pushed};
+use self::pending::{Pending, Pushed};
+use self::queue::{Access, Kind};
 pub(crate) use self::service::Service;
 use self::turn::{Consumer, Turn};
 use super::evictor::{Context, Evictor, Traits};
-use crate::engine::{Entry, Lazy};
+use crate::engine::{Call, Entry, Lazy};
 use crate::events::Cause;
 use crate::store::Usage;
 use crate::sync::{
@@ -79,8 +82,8 @@ struct Shared {
 }
 
 impl Shared {
-    fn has_work(&self) -> bool {
-        self.pending.has_writes() || self.in_doubt.load(Relaxed) != 0
+    fn has_work(&self, call: &Call<'_>) -> bool {
+        self.pending.has_writes(call) || self.in_doubt.load(Relaxed) != 0
     }
 
     /// Waits for the lock. `None` if this thread has it already, and then that turn is followed by a
@@ -171,9 +174,14 @@ impl Evictor for Ordered {
     }
 
     /// Applies all that is pending, and evicts what does not fit the limits.
-    fn catch_up(&self, cx: &Context<'_>, _: bool) {
-        if self.shared.get().is_some() {
-            self.wait_and_apply(cx, |turn| turn.shed(None));
+    fn catch_up(&self, cx: &Context<'_>, trim: bool) {
+        if let Some(shared) = self.shared.get() {
+            self.wait_and_apply(cx, |turn| {
+                turn.shed(None);
+                if trim {
+                    turn.trim(&shared.pending);
+                }
+            });
         }
     }
 }
@@ -182,7 +190,7 @@ impl Ordered {
     #[inline]
     fn shared(&self) -> &Shared {
         self.shared.get_or_init(|| Shared {
-            pending: Pending::new(self.queueing.limit.min(MAX_WRITES)),
+            pending: Pending::new(self.queueing.limit),
             tickets: CachePadded::new(AtomicU64::new(1)),
             consumer: CachePadded::new(Mutex::new(None)),
             owner: AtomicUsize::new(0),
@@ -196,7 +204,7 @@ impl Ordered {
     #[inline]
     fn queue(&self, cx: &Context<'_>, kind: Kind, entry: &Entry<'_>, hash: u64) {
         let access = Access { kind, ticket: cx.note(entry.glimpse().notes()).load(Relaxed), hash };
-        match self.shared().pending.push(access) {
+        match self.shared().pending.push(cx.call, access) {
             Pushed::Full => self.queue_when_drained(cx, access),
             Pushed::Due if kind == Kind::Read => self.prompt(cx),
             Pushed::Due | Pushed::Queued => {}
@@ -211,7 +219,7 @@ impl Ordered {
                 break;
             }
             std::hint::spin_loop();
-            if shared.pending.push(access) != Pushed::Full {
+            if shared.pending.push(cx.call, access) != Pushed::Full {
                 return;
             }
         }
@@ -219,7 +227,7 @@ impl Ordered {
         while !cx.call.is_cleared() {
             if !service.is_some_and(Service::await_round)
                 && self.wait_and_apply(cx, |_| ()).is_none()
-                || shared.pending.push(access) != Pushed::Full
+                || shared.pending.push(cx.call, access) != Pushed::Full
             {
                 return;
             }
@@ -251,14 +259,18 @@ impl Ordered {
     /// After a turn, takes more for as long as there is work and nobody else to do it. That may be
     /// long, so each has a call of its own, which lets go of its victims.
     fn take_leftovers(&self, cx: &Context<'_>) {
-        while self.has_leftovers() && self.try_turn(&Context { call: &cx.call.fork(), ..*cx }) {}
+        while self.has_leftovers(cx.call)
+            && self.try_turn(&Context { call: &cx.call.fork(), ..*cx })
+        {}
     }
 
-    fn has_leftovers(&self) -> bool {
+    fn has_leftovers(&self, call: &Call<'_>) -> bool {
         // Pairs with the fence in `prompt`.
         fence(SeqCst);
         let shared = self.shared();
-        self.queueing.service.is_none() && shared.has_work() && shared.waiting.load(Relaxed) == 0
+        self.queueing.service.is_none()
+            && shared.has_work(call)
+            && shared.waiting.load(Relaxed) == 0
     }
 
     /// Waits for a turn, applies every access that came before this call, and ends with `then`.
@@ -269,10 +281,10 @@ impl Ordered {
         then: impl FnOnce(&mut Turn<'_, '_>) -> R,
     ) -> Option<R> {
         let pending = &self.shared().pending;
-        let queued = pending.writes_queued();
+        let queued = pending.writes_queued(cx.call);
         let consumer = self.shared().wait_for_turn()?;
         let result = self.take_turn(&Context { call: &cx.call.fork(), ..*cx }, consumer, |turn| {
-            while pending.writes_taken() < queued {
+            while pending.writes_taken(cx.call) < queued {
                 // A writer is between claiming its cell and filling it.
                 thread::yield_now();
                 turn.replay(pending);
@@ -302,8 +314,7 @@ impl Ordered {
             }
             then(&mut turn)
         }));
-        let departed = turn.departed;
-        shared.pending.free_writes();
+        let departed = turn.end(&shared.pending);
         shared.owner.store(0, Relaxed);
         drop(guard);
         let report = || departed.iter().for_each(|(entry, cause)| cx.expelled(entry, *cause));

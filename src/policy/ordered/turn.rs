@@ -4,7 +4,8 @@ use std::mem;
 
 use super::ledger::{Ledger, Record};
 use super::order::EntryId;
-use super::pending::{Access, Kind, Pending};
+use super::pending::{Pending, Upkeep};
+use super::queue::{Access, Kind, Placed};
 use crate::engine::Entry;
 use crate::events::Cause;
 use crate::policy::evictor::Context;
@@ -16,12 +17,13 @@ const READS_AT_ONCE: usize = 32;
 pub(super) struct Consumer {
     ledger: Ledger,
     /// Kept for its buffer.
-    batch: Vec<(u64, Access)>,
+    batch: Vec<Placed>,
+    upkeep: Upkeep,
 }
 
 impl Consumer {
     pub(super) fn new(ledger: Ledger) -> Self {
-        Self { ledger, batch: Vec::new() }
+        Self { ledger, batch: Vec::new(), upkeep: Upkeep::default() }
     }
 }
 
@@ -34,14 +36,33 @@ pub(super) fn find<'g>(cx: &Context<'g>, ticket: u64, hash: u64) -> Option<Entry
 pub(super) struct Turn<'t, 'g> {
     cx: &'t Context<'g>,
     ledger: &'t mut Ledger,
-    batch: &'t mut Vec<(u64, Access)>,
+    batch: &'t mut Vec<Placed>,
+    upkeep: &'t mut Upkeep,
     /// To be reported once the lock is free.
-    pub(super) departed: Vec<(Entry<'g>, Cause)>,
+    departed: Vec<(Entry<'g>, Cause)>,
 }
 
 impl<'t, 'g> Turn<'t, 'g> {
-    pub(super) fn new(cx: &'t Context<'g>, Consumer { ledger, batch }: &'t mut Consumer) -> Self {
-        Self { cx, ledger, batch, departed: Vec::new() }
+    pub(super) fn new(cx: &'t Context<'g>, consumer: &'t mut Consumer) -> Self {
+        let Consumer { ledger, batch, upkeep } = consumer;
+        Self { cx, ledger, batch, upkeep, departed: Vec::new() }
+    }
+
+    /// Makes room in the queue, and returns the entries that have left.
+    pub(super) fn end(self, pending: &Pending) -> Vec<(Entry<'g>, Cause)> {
+        pending.end_turn(self.cx.call, self.ledger.len(), self.upkeep);
+        // A backlog must not leave a large buffer in a small cache.
+        if self.batch.capacity() > 4 * Pending::room_for(self.ledger.len()) {
+            *self.batch = Vec::new();
+        }
+        self.departed
+    }
+
+    /// Gives back all the memory that is not in use.
+    pub(super) fn trim(&mut self, pending: &Pending) {
+        pending.trim(self.cx.call);
+        self.ledger.trim(0);
+        *self.batch = Vec::new();
     }
 
     /// The entry that the order would evict next.
@@ -57,7 +78,7 @@ impl<'t, 'g> Turn<'t, 'g> {
 
     pub(super) fn replay(&mut self, pending: &Pending) {
         let mut batch = mem::take(self.batch);
-        pending.take(&mut batch);
+        pending.take(self.cx.call, self.ledger.len(), &mut batch);
         for run in batch.chunk_by(|a, b| a.1.kind == Kind::Read && b.1.kind == Kind::Read) {
             for accesses in run.chunks(READS_AT_ONCE) {
                 if accesses[0].1.kind != Kind::Read || !self.apply_reads(accesses) {
@@ -71,7 +92,7 @@ impl<'t, 'g> Turn<'t, 'g> {
     /// Looks all the ids up first, so that their cache misses overlap. Does nothing and returns
     /// false if one is unknown.
     #[inline]
-    fn apply_reads(&mut self, reads: &[(u64, Access)]) -> bool {
+    fn apply_reads(&mut self, reads: &[Placed]) -> bool {
         let mut ids = [EntryId::default(); READS_AT_ONCE];
         for (id, (_, access)) in ids.iter_mut().zip(reads) {
             let Some(known) = self.ledger.id(access.ticket) else { return false };

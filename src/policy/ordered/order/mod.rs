@@ -1,10 +1,12 @@
 //! Ordering structures: plain single-threaded code that ranks entries by id.
 
+mod free_ids;
 mod frequency;
 mod id_map;
 mod list;
 mod random;
 
+pub(super) use free_ids::FreeIds;
 pub(in crate::policy) use frequency::{Frequency, Pick};
 pub(super) use id_map::IdMap;
 pub(in crate::policy) use list::{End, List};
