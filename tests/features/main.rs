@@ -1,5 +1,6 @@
 //! Expiry, weights, counters, events, loading and statistics, under every policy.
 
+mod clock_reads;
 mod counters;
 mod events;
 mod expiry;
