@@ -201,7 +201,7 @@ impl Ordered {
 
     /// Queues word of an access, waiting for room if there is none. After a write, the caller goes
     /// on to [`prompt`](Self::prompt).
-    #[inline]
+    #[inline(always)]
     fn queue(&self, cx: &Context<'_>, kind: Kind, entry: &Entry<'_>, hash: u64) {
         let access = Access { kind, ticket: cx.note(entry.glimpse().notes()).load(Relaxed), hash };
         match self.shared().pending.push(cx.call, access) {

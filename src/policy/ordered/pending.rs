@@ -62,11 +62,19 @@ impl Pending {
 
     #[inline]
     pub(super) fn push(&self, call: &Call<'_>, access: Access) -> Pushed {
-        if access.kind != Kind::Read {
-            let pushed = self.writes.push(call, self.write_limit as u64, (0, access));
-            return pushed.map_or(Pushed::Full, |_| Pushed::Due);
+        match access.kind {
+            Kind::Read => self.push_read(call, access.ticket, access.hash),
+            kind => self.push_write(call, kind, access.ticket, access.hash),
         }
-        let read = (self.writes_queued(call), access);
+    }
+
+    fn push_write(&self, call: &Call<'_>, kind: Kind, ticket: u64, hash: u64) -> Pushed {
+        let write = (0, Access { kind, ticket, hash });
+        self.writes.push(call, self.write_limit as u64, write).map_or(Pushed::Full, |_| Pushed::Due)
+    }
+
+    fn push_read(&self, call: &Call<'_>, ticket: u64, hash: u64) -> Pushed {
+        let read = (self.writes_queued(call), Access { kind: Kind::Read, ticket, hash });
         let Some((len, size)) = self.reads.push(call, self.read_limit as u64, read) else {
             return Pushed::Full;
         };

@@ -108,7 +108,7 @@ impl Ring {
     }
 
     /// Returns how many positions are now in use, or else the word that left no room.
-    #[inline]
+    #[inline(always)]
     fn push(&self, limit: u64, (place, access): Placed) -> Result<u64, u64> {
         // Acquire pairs with `free`: the consumer is done with the cell.
         let freed = self.freed.load(Acquire);
@@ -122,16 +122,17 @@ impl Ring {
                 // Release pairs with `take`, and publishes the change to the table too.
                 cell.what.store(access.ticket << 2 | access.kind as u64, Release);
             }
-            None => self.push_overflow(position, (place, access)),
+            None => self.push_overflow(position, place, access.kind, access.ticket, access.hash),
         }
         Ok(position + 1 - freed)
     }
 
+    /// Takes the access in parts, so that `push` need not put it on the stack.
     #[cold]
-    fn push_overflow(&self, position: u64, placed: Placed) {
+    fn push_overflow(&self, position: u64, place: u64, kind: Kind, ticket: u64, hash: u64) {
         let mut overflow = lock(&self.overflow);
         let at = overflow.iter().rposition(|it| it.0 < position).map_or(0, |before| before + 1);
-        overflow.insert(at, (position, placed));
+        overflow.insert(at, (position, (place, Access { kind, ticket, hash })));
         if at == 0 {
             self.first_overflow.store(position, Relaxed);
         }
@@ -203,7 +204,7 @@ impl Queue {
     }
 
     /// Returns how many accesses are now pending and the ring's size, or `None` if `limit` were.
-    #[inline]
+    #[inline(always)]
     pub(super) fn push(&self, call: &Call<'_>, limit: u64, placed: Placed) -> Option<(u64, usize)> {
         loop {
             let Some(ring) = self.ring(call) else {

@@ -15,7 +15,7 @@ pub(super) struct Readers {
 
 impl Readers {
     /// [`Queue::push`] on this thread's queue.
-    #[inline]
+    #[inline(always)]
     pub(super) fn push(&self, call: &Call<'_>, limit: u64, read: Placed) -> Option<(u64, usize)> {
         let seat = seat();
         if seat >= GROUPS {

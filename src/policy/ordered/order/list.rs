@@ -1,5 +1,7 @@
 //! LRU, MRU, FIFO and LIFO: one doubly linked list, with every step in O(1).
 
+use std::mem;
+
 use super::id_map::IdMap;
 use super::{EntryId, EvictionOrder};
 
@@ -50,8 +52,14 @@ impl List {
 
     #[inline]
     fn append(&mut self, id: EntryId) {
-        self.join(self.newest, id);
-        self.join(id, NIL);
+        let older = mem::replace(&mut self.newest, id);
+        if let Some(links) = self.links.get_mut(id) {
+            *links = Links { older, newer: NIL };
+        }
+        match self.links.get_mut(older) {
+            Some(links) => links.newer = id,
+            None => self.oldest = id,
+        }
     }
 }
 
