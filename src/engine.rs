@@ -409,12 +409,8 @@ impl<K, V, S, X> Engine<K, V, S, X> {
             _ => None,
         };
         // SAFETY: the place is allocated, as for `key`.
-        Some(Held {
-            value: unsafe { &raw const (*pair).1 },
-            word: entry.word,
-            _hazard: hazard,
-            call: PhantomData,
-        })
+        let value = unsafe { &raw const (*pair).1 };
+        Some(Held { value, word: entry.word, _hazard: hazard, call: PhantomData })
     }
 
     /// The key and the value of an entry that `call`, a call under a [`Pin`], has found.
@@ -435,7 +431,7 @@ impl<K, V, S, X> Engine<K, V, S, X> {
         &self,
         hash: u64,
         wanted: impl FnOnce(&K, &X, Glimpse<'_>) -> bool,
-    ) -> Option<Option<(&'g AtomicU64, Word, *const (K, V))>> {
+    ) -> Option<Option<Found<'g, K, V>>> {
         // SAFETY: all that we reach was reachable after the announcement, and a home is a line.
         unsafe {
             let era = &*self.raw.era.load(Acquire).cast::<EraWith<X>>();
@@ -521,6 +517,9 @@ impl<K: Hash + Eq, V, S: BuildHasher, X> Engine<K, V, S, X> {
         call
     }
 }
+
+/// A slot, its word, and the pair that this names.
+type Found<'g, K, V> = (&'g AtomicU64, Word, *const (K, V));
 
 /// What a quick read sees of an entry beside its key.
 #[derive(Clone, Copy)]
@@ -782,7 +781,7 @@ impl Raw {
 
     fn choose_reading(&mut self) {
         let broad = self.drop_value.is_some() && !self.pacer.is_strict();
-        self.reading = (self.id << 2 | 2) % TOMB | if broad { BROAD } else { 0 };
+        self.reading = ((self.id << 2 | 2) % TOMB) | if broad { BROAD } else { 0 };
     }
 
     /// What stands for this table in a notice. It is nonzero, and no live word. Tables that share a
