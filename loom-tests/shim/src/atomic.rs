@@ -12,13 +12,13 @@ use std::marker::PhantomData;
 use std::panic::Location;
 use std::ptr;
 use std::rc::Rc;
-use std::sync::atomic::Ordering::{self, SeqCst};
+use std::sync::atomic::Ordering::{self, AcqRel, Relaxed, Release, SeqCst};
 
-use loom::sync::Condvar;
 use loom::sync::atomic::AtomicU64 as Loom;
+use loom::sync::{Condvar, Mutex};
 
 use crate::heap;
-use crate::world::{MAX_RACERS, Site, Step, World, racer, seat, world};
+use crate::world::{MAX_RACERS, Site, Step, World, racer, world};
 
 /// Marks the memory of an atomic.
 pub(crate) const SIGNATURE: u32 = 0xA70A_11C5;
@@ -30,11 +30,14 @@ struct Write {
     racer: usize,
     step: usize,
     seq_cst: bool,
+    /// What it releases, if the variable has held its value before. See [`Variable::repeat`].
+    released: Option<Rc<Mutex<()>>>,
 }
 
 #[derive(Default)]
 pub(crate) struct Variable {
     value: u64,
+    initial: u64,
     /// Where it was last used.
     pub(crate) address: usize,
     loom: Option<Rc<Loom>>,
@@ -51,7 +54,18 @@ pub(crate) struct Variable {
 
 impl Variable {
     pub(crate) fn enter_race(&mut self) {
-        self.loom = Some(Rc::new(Loom::new(self.value)));
+        (self.initial, self.loom) = (self.value, Some(Rc::new(Loom::new(self.value))));
+    }
+
+    fn held(&self, value: u64, writes: usize) -> bool {
+        self.initial == value || self.writes[..writes].iter().any(|write| write.value == value)
+    }
+
+    /// loom does not say which write a load has read. If that may be one below `floor`, the load
+    /// counts as having read the first repeat of its value, and this is what it then acquires.
+    fn repeat(&self, value: u64, floor: usize) -> Option<Rc<Mutex<()>>> {
+        let allowed = floor.checked_sub(1).filter(|&at| self.held(value, at))?;
+        self.writes[allowed..].iter().find(|write| write.value == value)?.released.clone()
     }
 
     /// Has loom check that every access so far happened before now.
@@ -139,26 +153,6 @@ pub type AtomicBool = Atomic<bool>;
 /// As in `std`.
 pub type AtomicPtr<T> = Atomic<*mut T>;
 
-/// How many variables of each execution stand for the engine's statics. They come first.
-pub(crate) const STATICS: usize = 2 + MAX_RACERS;
-static TICKETS: (AtomicU64, AtomicU64) = (Atomic::handle(0), Atomic::handle(1));
-static NOTICES: [AtomicU64; MAX_RACERS] = [Atomic::handle(2), Atomic::handle(3), Atomic::handle(4)];
-
-/// The last ticket handed out, and the last whose grace period is over.
-pub fn tickets() -> &'static (AtomicU64, AtomicU64) {
-    &TICKETS
-}
-
-/// The notice of this thread's seat.
-pub fn notice() -> Option<&'static AtomicU64> {
-    Some(&NOTICES[seat()])
-}
-
-/// The notices of all seats.
-pub fn notices() -> impl Iterator<Item = &'static AtomicU64> {
-    NOTICES.iter()
-}
-
 /// As in `std`.
 pub fn fence(order: Ordering) {
     if let Some(racer) = racer() {
@@ -238,6 +232,10 @@ impl AtomicU64 {
             })
         };
         let loaded = (!only_newest).then(|| loom.load(order)).filter(is_allowed);
+        let repeat = loaded.filter(|_| order != Relaxed).and_then(|value| {
+            world(|world| world.variables[id].repeat(value, world.floor(id, racer, order)))
+        });
+        repeat.inspect(|released| drop(released.lock()));
         let value = loaded.unwrap_or_else(|| {
             loom.compare_exchange(UNUSED, UNUSED, order, order).expect_err("an unused value")
         });
@@ -265,6 +263,17 @@ impl AtomicU64 {
     ) -> u64 {
         let Some(racer) = racer() else { return self.alone(site, change) };
         let id = self.id as usize;
+        // Before the write, so that loom sees no race between this lock and a reader's.
+        let released = world(|world| {
+            let variable = &world.variables[id];
+            let repeats = |value| variable.held(value, variable.writes.len());
+            // Another thread may come first, and so change what an update writes.
+            let may_repeat =
+                variable.writes.len() > 1 || change(variable.value).is_some_and(repeats);
+            (may_repeat && matches!(order, Release | AcqRel | SeqCst))
+                .then(Rc::<Mutex<()>>::default)
+        });
+        released.as_ref().inspect(|released| drop(released.lock()));
         let (loom, marks) = world(|world| {
             let variable = &mut world.variables[id];
             let mut marks = std::mem::take(&mut variable.marks);
@@ -281,7 +290,13 @@ impl AtomicU64 {
             let (variable, step) = (&mut world.variables[id], world.steps.len());
             if let Some(value) = new {
                 variable.value = value;
-                variable.writes.push(Write { value, racer, step, seq_cst: order == SeqCst });
+                variable.writes.push(Write {
+                    value,
+                    racer,
+                    step,
+                    seq_cst: order == SeqCst,
+                    released,
+                });
             }
             (variable.passed[racer], variable.last_racer) = (variable.writes.len(), racer);
             let value = new.unwrap_or(old);

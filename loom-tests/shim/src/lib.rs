@@ -9,14 +9,14 @@ mod epoch;
 mod heap;
 mod model;
 mod mutant;
+mod seats;
 mod world;
 
 pub use atomic::{AtomicBool, AtomicI64, AtomicPtr, AtomicU64, AtomicUsize, fence};
-pub use atomic::{notice, notices, tickets};
 pub use cell::{Tracked, UnsafeCell};
 pub use epoch::{Guard, pin};
 pub use loom::sync::{Condvar, Mutex, MutexGuard, RwLock};
-pub use loom::thread::{self, yield_now};
+pub use loom::thread;
 pub use model::{Model, race, race_all, race3};
 pub use mutant::{mutant, ordering};
-pub use world::seat;
+pub use seats::{notices, own_seat, regulars, seat, take_seat, thread_token};

@@ -9,9 +9,9 @@ use std::{env, fs, panic, ptr};
 
 use loom::thread;
 
-use crate::atomic::{SIGNATURE, STATICS, Variable};
+use crate::atomic::{SIGNATURE, Variable};
 use crate::world::{MAX_RACERS, RACER, RACING, Site, World, racer, salvage, world};
-use crate::{epoch, heap, mutant};
+use crate::{epoch, heap, mutant, seats};
 
 /// The bounds of a model, and what it must reach. There is no limit on time or executions.
 #[derive(Clone, Copy)]
@@ -19,6 +19,7 @@ pub struct Model {
     preemptions: usize,
     stale_loads: Option<usize>,
     reaches: &'static [&'static str],
+    regulars: usize,
     one_seat: bool,
     real_epoch: bool,
 }
@@ -34,7 +35,14 @@ struct Findings<O> {
 impl Model {
     /// Covers the schedules with up to so many preemptions, plus `GENTAB_DEEPER`.
     pub fn preemptions(preemptions: usize) -> Self {
-        Self { preemptions, stale_loads: None, reaches: &[], one_seat: false, real_epoch: false }
+        Self {
+            preemptions,
+            stale_loads: None,
+            reaches: &[],
+            regulars: 2,
+            one_seat: false,
+            real_epoch: false,
+        }
     }
 
     /// Covers only the executions in which up to so many loads, plus `GENTAB_DEEPER`, return a value
@@ -47,6 +55,11 @@ impl Model {
     /// of sizes cannot leave the model with nothing to check.
     pub fn reaches(self, reaches: &'static [&'static str]) -> Self {
         Self { reaches, ..self }
+    }
+
+    /// Says how many seats a new table lists at once: two, without this. Other racers have to join.
+    pub fn regulars(self, regulars: usize) -> Self {
+        Self { regulars, ..self }
     }
 
     /// Gives all racers one seat, so that they compete for a stash.
@@ -134,7 +147,7 @@ impl Model {
         builder.check(move || {
             world(|world| {
                 world.variables.clear();
-                world.variables.resize_with(STATICS, Variable::default);
+                world.regulars = self.regulars;
                 world.lives.clear();
                 (world.lone_steps, world.fenced) = (0, [0; MAX_RACERS]);
                 world.stale_loads = self.stale_loads.unwrap_or(usize::MAX);
@@ -144,6 +157,7 @@ impl Model {
             drop(thread::current());
             heap::watch(true);
             body();
+            seats::free_notices();
             if let Some(size) = heap::leak(SIGNATURE) {
                 panic!("a block of {size} bytes is leaked");
             }
@@ -214,9 +228,18 @@ pub fn race3<A, B, C>(a: impl Fn() -> A, b: impl Fn() -> B, c: impl Fn() -> C) -
 /// The name of the function that holds `site`.
 fn function_at(site: Site) -> String {
     let source = fs::read_to_string(site.file()).unwrap_or_default();
-    let lines = source.lines().take(site.line() as usize).map(str::trim_start);
-    let heads = lines.filter(|line| !line.starts_with("//")).filter_map(|l| l.split_once("fn "));
-    let name = heads.last().and_then(|(_, rest)| rest.split(['(', '<']).next());
+    let lines: Vec<_> = source.lines().take(site.line() as usize).collect();
+    // A function that is indented as far as a closing brace below it has ended.
+    let mut closed = usize::MAX;
+    let head = lines.iter().rev().find_map(|line| {
+        let indent = line.len() - line.trim_start().len();
+        if line.trim() == "}" {
+            closed = closed.min(indent);
+        }
+        let (before, after) = line.split_once("fn ")?;
+        (indent < closed && !before.contains("//")).then_some(after)
+    });
+    let name = head.and_then(|rest| rest.split(['(', '<']).next());
     name.unwrap_or("?").to_owned()
 }
 

@@ -31,6 +31,7 @@ pub(crate) struct World {
     pub(crate) fenced: [usize; MAX_RACERS],
     /// How many more loads may return a value that has been overwritten.
     pub(crate) stale_loads: usize,
+    pub(crate) regulars: usize,
     pub(crate) one_seat: bool,
     pub(crate) real_epoch: bool,
 }
@@ -69,9 +70,4 @@ pub(crate) fn racer() -> Option<usize> {
         });
     }
     Some(RACER.with(Cell::get))
-}
-
-/// A racer's number. The set-up and the checks use the first racer's seat.
-pub fn seat() -> usize {
-    racer().filter(|_| !world(|world| world.one_seat)).unwrap_or(0)
 }

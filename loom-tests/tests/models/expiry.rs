@@ -128,7 +128,7 @@ fn a_read_that_expires_spares_the_next_value() {
 
 #[test]
 fn an_idle_entry_is_renewed_or_gone_for_both() {
-    Model::preemptions(3).reaches(&["has_expired"]).check([false, true], || {
+    Model::preemptions(3).reaches(&["has_idled"]).check([false, true], || {
         let timed = Timed::new(&[]);
         let idle = Expiry::NEVER.or_idle(Duration::from_secs(4));
         timed.cache.insert_with_expiry(n(A), n(1), idle);

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::{self, AcqRel, Acquire, Relaxed, Release, SeqCst};
 
-use shim::{AtomicU64, Model, fence, race};
+use shim::{AtomicU64, Model, UnsafeCell, fence, race};
 
 /// Each thread writes its own flag and reads the other's, with `between` between.
 fn store_buffering(sides: [(Ordering, fn(), Ordering); 2], both_may_miss: bool) {
@@ -62,5 +62,25 @@ fn going_first_is_no_preemption() {
         let steps = AtomicU64::new(0);
         let two_steps = || [(); 2].map(|()| steps.fetch_add(1, Relaxed));
         race(two_steps, two_steps).0
+    });
+}
+
+/// A zero that the `SeqCst` order rules out must not pass for the later one, and skip its release.
+#[test]
+fn a_repeated_value_is_read_from_the_write_that_is_allowed() {
+    Model::preemptions(3).check([false, true], || {
+        let (hazard, gone) = (AtomicU64::new(0), AtomicU64::new(0));
+        let data = UnsafeCell::<()>::default();
+        let read = || {
+            hazard.swap(1, SeqCst);
+            (gone.load(SeqCst) == 0).then(|| data.with_mut(|_| ()));
+            hazard.store(0, Release);
+        };
+        let free = || {
+            gone.swap(1, SeqCst);
+            fence(SeqCst);
+            (hazard.load(Acquire) == 0).then(|| data.with_mut(|_| ())).is_some()
+        };
+        race(read, free).1
     });
 }

@@ -2,29 +2,28 @@
 
 use shim::{Model, race};
 
-use crate::engine::{Config, Engine, Linked};
-use crate::support::{A, Placed, n};
+use crate::engine::Linked;
+use crate::support::{A, bare, n};
 
 /// The interrupt runs inside `mark`, as if the linking thread had stalled just before its CAS. It
 /// may meet a cell that the resize has sealed, over a segment that is not yet frozen.
 #[test]
 fn an_interrupted_link_asks_again() {
     Model::preemptions(2).stale_loads(2).reaches(&["fill"]).check([2], || {
-        let engine = Engine::<_, _, _>::new(Placed::default(), Config::default());
+        let engine = bare(false);
         let link = || {
-            let (pin, hash, mut asked) = (engine.pin(), engine.hash(&n(A)), 0);
-            let mark = || {
+            let (call, hash, mut asked) = (engine.enter(), engine.hash(&n(A)), 0);
+            let linked = call.link(hash, engine.prepare(&call, (n(A), n(1)), 0), |_| {
                 asked += 1;
-                (asked == 1).then(|| pin.view().interrupt(hash)).map(|()| 0)
-            };
-            let linked = pin.view().link(hash, pin.prepare(n(A), (), false), mark);
+                (asked == 1).then(|| call.interrupt(hash)).map(|()| 0)
+            });
             assert!(matches!(linked, Linked::Withdrawn(_)), "the link went through");
             asked
         };
         let resize = || {
-            let pin = engine.pin();
-            pin.view().count(3);
-            pin.view().help_resize();
+            let call = engine.enter();
+            call.begin_resize(call.directory(), true);
+            call.fill_next();
         };
         race(link, resize).0
     });

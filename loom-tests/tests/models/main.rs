@@ -8,12 +8,18 @@ mod generations;
 mod harness;
 mod interrupt;
 mod loading;
+#[allow(dead_code)]
+#[path = "../../../src/pacer.rs"]
+mod pacer;
 mod policies;
 mod publication;
 mod real_epoch;
 mod reclamation;
 mod script;
 mod support;
+#[allow(dead_code, unused_imports)]
+#[path = "../../../src/sync.rs"]
+mod sync;
 mod table;
 mod walks;
 mod weights;

@@ -72,7 +72,7 @@ fn a_miss_across_a_merge() {
 /// The successor has no tombstone, so its builder must pass the removal on.
 #[test]
 fn a_miss_after_a_third_thread_has_rebuilt() {
-    Model::preemptions(1).reaches(&["install"]).check([false, true], || {
+    Model::preemptions(1).regulars(3).reaches(&["install"]).check([false, true], || {
         let (table, data) = (table_after(WORN), UnsafeCell::<()>::default());
         let touch = || data.with_mut(|_| ());
         let remove = || (touch(), Take(A).on(&table));

@@ -1,4 +1,4 @@
-//! Readers against the reuse of entries, and threads that share stashes, tickets and chunks.
+//! Readers against the reuse of entries, and threads that share stashes and chunks.
 
 use shim::{Model, race};
 
@@ -24,10 +24,10 @@ scripts! {
     compute_reuse: model(), ONE => [Insert(A, 2), Insert(A, 1)] | [Add(A, 4)];
     one_stash: model().one_seat(), ONE => [Insert(A, 2)] | [Insert(A, 3)];
     reclaim_write: model().reaches(&["give_back"]), ONE => [Reclaim] | [Insert(A, 2)];
-    // The ticket of one writer may be passed by the other's grace period.
-    two_tickets_and_a_notice: model().stale_loads(1), APART
+    // The scan of one writer must not ripen the garbage of the other.
+    two_stashes_and_a_notice: model().stale_loads(1).regulars(3), APART
         => [Replace(A, 2)] | [Replace(C, 2)] | [Get(A)];
-    two_tickets_and_a_pin: model().stale_loads(2), APART
+    two_stashes_and_a_pin: model().stale_loads(2).regulars(3), APART
         => [Replace(A, 2)] | [Replace(C, 2)] | [Pinned(A)];
 }
 

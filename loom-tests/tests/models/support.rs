@@ -6,6 +6,9 @@ use std::hash::{BuildHasherDefault, Hash, Hasher};
 use gentab::CacheBuilder;
 use shim::Tracked;
 
+use crate::engine::{Config, Engine};
+use crate::pacer::Pacing;
+
 /// Keys in ascending hash order, one in each quarter of the hash space.
 pub const A: u16 = 0x10;
 pub const B: u16 = 0x50;
@@ -20,6 +23,14 @@ pub const NEIGHBOUR: u16 = A + 0x200;
 pub type Placed = BuildHasherDefault<Placer>;
 pub type Table = gentab::Table<Key, Value, Placed>;
 pub type Cache<V = Value> = gentab::Cache<Key, V, Placed>;
+
+/// The engine without the layers above it, for races that whole calls would make too long.
+pub type Bare = Engine<Key, Value, Placed, ()>;
+
+pub fn bare(prompt: bool) -> Bare {
+    let config = Config { expected: 0, notes: [0; 3], weighed: false };
+    Engine::new(Placed::default(), (), config, Pacing::boxed(prompt, None))
+}
 
 pub fn builder<V>() -> CacheBuilder<Key, V, Placed> {
     CacheBuilder::default()

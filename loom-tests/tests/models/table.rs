@@ -82,7 +82,7 @@ scripts! {
     compute_compute: plain(), &[] => [Add(A, 1)] | [Add(A, 2)];
     compute_remove: plain(), ONE => [Add(A, 2)] | [Take(A)];
     compute_insert_new: plain(), &[] => [Add(A, 1)] | [InsertNew(A, 2)];
-    three_on_one_key: plain(), &[] => [InsertNew(A, 1)] | [InsertNew(A, 2)] | [Get(A)];
+    three_on_one_key: plain().regulars(3), &[] => [InsertNew(A, 1)] | [InsertNew(A, 2)] | [Get(A)];
 
     rebuild_get: rebuild(), WORN => [Insert(C, 1), Insert(A, 2)] | [Get(A), Get(A)];
     rebuild_pinned: rebuild(), WORN => [Insert(C, 1), Insert(A, 2)] | [Pinned(A), Pinned(A)];
