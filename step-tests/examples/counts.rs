@@ -124,9 +124,11 @@ impl Tally {
                 "engine::at" => Role::Glance,
                 "engine::link" | "engine::update" => Role::Slot,
                 "engine::cell" => Role::Locate,
-                "engine::rebuild" | "engine::fill" | "engine::freeze" | "engine::install" => {
-                    Role::Rebuild
-                }
+                "engine::rebuild_for"
+                | "engine::renew"
+                | "engine::fill"
+                | "engine::freeze"
+                | "engine::install" => Role::Rebuild,
                 _ => Role::Other,
             };
             self.sites.push(Site { name, role });

@@ -6,6 +6,7 @@
 #[cfg(not(crossbeam_loom))]
 compile_error!("run cargo from step-tests/, and with RUSTFLAGS unset");
 
+use std::any::Any;
 use std::cell::{Cell, RefCell};
 use std::panic::Location;
 use std::rc::Rc;
@@ -19,20 +20,19 @@ pub use steps::cell::UnsafeCell;
 pub use steps::sync::atomic::*;
 pub use steps::{Step, hooked};
 
+const SEATS: usize = 8;
+
 thread_local! {
     static THREADS: RefCell<Vec<Rc<LocalHandle>>> = const { RefCell::new(Vec::new()) };
     static SEAT: Cell<usize> = const { Cell::new(0) };
-    static TICKETS: &'static (AtomicU64, AtomicU64) = Box::leak(Box::default());
-    static NOTICES: &'static [AtomicU64; 8] = Box::leak(Box::default());
+    static NOTICES: RefCell<Option<Box<dyn Any>>> = const { RefCell::new(None) };
 }
 
 /// Starts over with a new epoch and up to eight threads, as thread 0. No table may be left.
 pub fn start(threads: usize) {
     // First, since the old collector runs its remaining signals as it goes.
     THREADS.take();
-    tickets().0.store(0, Ordering::Relaxed);
-    tickets().1.store(0, Ordering::Relaxed);
-    NOTICES.with(|all| all.iter().for_each(|notice| notice.store(0, Ordering::Relaxed)));
+    NOTICES.take();
     let collector = Collector::new();
     THREADS.set((0..threads).map(|_| Rc::new(collector.register())).collect());
     SEAT.set(0);
@@ -59,20 +59,32 @@ pub fn pin() -> Guard {
     THREADS.with_borrow(|threads| Rc::clone(&threads[seat()])).pin()
 }
 
-pub fn tickets() -> &'static (AtomicU64, AtomicU64) {
-    TICKETS.with(|tickets| *tickets)
+/// The first notice of a group of seats. It lasts until the next [`start`].
+pub fn notices<T: Default + 'static>(group: usize) -> &'static T {
+    NOTICES.with_borrow_mut(|all| {
+        let all = all.get_or_insert_with(|| Box::<[T; SEATS]>::default());
+        let notices = all.downcast_ref::<[T; SEATS]>().expect("there is one engine");
+        // SAFETY: the box is freed by `start`, when no table is left.
+        unsafe { &*std::ptr::from_ref(&notices[group]) }
+    })
 }
 
-pub fn notice() -> Option<&'static AtomicU64> {
-    NOTICES.with(|&all| Some(&all[seat()]))
+/// Nobody, so that threads join a table's roster as they really do.
+pub fn regulars<T>() -> impl Iterator<Item = usize> {
+    std::iter::empty()
 }
 
-pub fn notices() -> impl Iterator<Item = &'static AtomicU64> {
-    NOTICES.with(|&all| all[..THREADS.with_borrow(Vec::len)].iter())
+pub fn take_seat<T: Default + 'static>() -> (usize, &'static T) {
+    (seat(), notices(seat()))
 }
 
-/// No other thread would run.
-pub fn yield_now() {}
+pub fn own_seat<T: Default + 'static>() -> Option<(usize, &'static T)> {
+    Some(take_seat())
+}
+
+pub fn thread_token() -> usize {
+    seat() + 1
+}
 
 /// Panics where it would wait, since the holder cannot go on.
 #[derive(Debug, Default)]

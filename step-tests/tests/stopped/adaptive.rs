@@ -9,7 +9,7 @@ use crate::stop::stop_everywhere;
 #[test]
 fn through_the_window_and_the_history() {
     let must_reach =
-        ["adaptive::push", "adaptive::rotate", "adaptive::remember", "adaptive::next_sample"];
+        ["history::push", "history::rotate", "history::remember", "history::next_sample"];
     let make = || Subject::cache(Spread, |cache| cache.policy(Adaptive).capacity(6));
     stop_everywhere(make, &must_reach);
 }
@@ -17,20 +17,20 @@ fn through_the_window_and_the_history() {
 #[test]
 fn with_room_for_one() {
     let make = || Subject::cache(Spread, |cache| cache.policy(Adaptive).capacity(1));
-    stop_everywhere(make, &["adaptive::rotate"]);
+    stop_everywhere(make, &["history::rotate"]);
 }
 
 #[test]
 fn nothing_is_evicted_while_there_is_room() {
     let make = || Subject::cache(Spread, |cache| cache.policy(Adaptive).capacity(34)).roomy();
-    stop_everywhere(make, &["engine::admit"]);
+    stop_everywhere(make, &["room::admit"]);
 }
 
 #[test]
 fn with_weights() {
     let make =
         || Subject::cache(Spread, |cache| cache.policy(Adaptive).weigher(weigh).max_weight(24));
-    stop_everywhere(make, &["weight::add", "adaptive::push", "adaptive::remember"]);
+    stop_everywhere(make, &["weight::add", "history::push", "history::remember"]);
 }
 
 #[test]
@@ -39,5 +39,5 @@ fn with_expiry() {
         Subject::cache(Spread, |cache| cache.policy(Adaptive).capacity(4).time_to_live(TICK * 3))
             .expiring()
     };
-    stop_everywhere(make, &["timers::file", "adaptive::remember"]);
+    stop_everywhere(make, &["timers::file", "history::remember"]);
 }

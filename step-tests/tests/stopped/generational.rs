@@ -7,10 +7,10 @@ use crate::stop::stop_everywhere;
 #[test]
 fn through_flips_and_evictions() {
     let must_reach = [
-        "engine::flip",
-        "engine::advance_hand",
-        "engine::sweep_on",
-        "engine::shed",
+        "generational::flip",
+        "generational::advance_hand",
+        "generational::sweep_on",
+        "room::shed",
         "engine::freeze",
     ];
     stop_everywhere(|| Subject::cache(Spread, |cache| cache.capacity(6)), &must_reach);
@@ -18,19 +18,19 @@ fn through_flips_and_evictions() {
 
 #[test]
 fn with_room_for_one() {
-    stop_everywhere(|| Subject::cache(Spread, |cache| cache.capacity(1)), &["engine::flip"]);
+    stop_everywhere(|| Subject::cache(Spread, |cache| cache.capacity(1)), &["generational::flip"]);
 }
 
 #[test]
 fn nothing_is_evicted_while_there_is_room() {
     let make = || Subject::cache(Spread, |cache| cache.capacity(34)).roomy();
-    stop_everywhere(make, &["engine::admit"]);
+    stop_everywhere(make, &["room::admit"]);
 }
 
 #[test]
 fn with_weights() {
     let make = || Subject::cache(Spread, |cache| cache.weigher(weigh).max_weight(24));
-    stop_everywhere(make, &["weight::add", "weight::subtract", "engine::flip"]);
+    stop_everywhere(make, &["weight::add", "weight::subtract", "generational::flip"]);
 }
 
 #[test]
@@ -41,5 +41,5 @@ fn with_expiry() {
         })
         .expiring()
     };
-    stop_everywhere(make, &["timers::file", "timers::take_due", "expiry::has_expired"]);
+    stop_everywhere(make, &["timers::file", "timers::take_due", "lifetime::has_idled"]);
 }

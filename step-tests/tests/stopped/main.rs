@@ -5,6 +5,7 @@
 mod harness;
 
 mod adaptive;
+mod garbage;
 mod generational;
 mod stop;
 mod table;

@@ -50,14 +50,25 @@ fn stop_at(nth: usize, call: impl FnOnce(), work: impl FnOnce() + 'static) -> Op
 ///
 /// Fails unless there was a stop in each of the functions that `must_reach` names.
 pub fn stop_everywhere(make: impl Fn() -> Subject, must_reach: &[&str]) {
+    stop_each(make, Trial::call, WORKS, must_reach);
+}
+
+pub const WORKS: &[fn(&Trial)] = &[|trial| trial.full_work(1), Trial::brief_work];
+
+/// Stops a thread at each step of `call`, once for each of `works`.
+pub fn stop_each(
+    make: impl Fn() -> Subject,
+    call: fn(&Trial),
+    works: &[fn(&Trial)],
+    must_reach: &[&str],
+) {
     let (mut sites, mut stops) = (HashSet::new(), 0);
     sweep(make, 0, |set_up, nth| {
-        let works: [fn(&Trial); 2] = [|trial| trial.full_work(1), Trial::brief_work];
-        works.into_iter().all(|work| {
-            shim::start(2);
+        works.iter().all(|&work| {
+            shim::start(3);
             let trial = set_up();
             let other = Rc::clone(&trial);
-            let step = stop_at(nth, || trial.call(), move || work(&other));
+            let step = stop_at(nth, || call(&trial), move || work(&other));
             trial.finish();
             shim::end();
             stops += usize::from(step.is_some());

@@ -1,8 +1,9 @@
 //! Tables.
 
 use crate::harness::items::Hashing;
-use crate::harness::subject::Subject;
-use crate::stop::stop_everywhere;
+use crate::harness::subject::{Call, Subject};
+use crate::harness::trial::Trial;
+use crate::stop::{WORKS, stop_each, stop_everywhere};
 
 #[test]
 fn through_rebuilds_resizes_and_reclamation() {
@@ -14,9 +15,16 @@ fn through_rebuilds_resizes_and_reclamation() {
         "engine::install",
         "engine::begin_resize",
         "engine::fill",
-        "engine::take_ticket",
+        "engine::scan",
         "engine::give_back",
-        "epoch/atomic::compare_exchange",
+        "engine::join",
+        "engine::protect",
+        "engine::narrow",
+        "engine::lease",
+        "engine::count_pin",
+        "engine::renew",
+        // In `shut`.
+        "engine::set_if",
     ];
     stop_everywhere(|| Subject::table(Hashing::Spread), &must_reach);
 }
@@ -24,4 +32,30 @@ fn through_rebuilds_resizes_and_reclamation() {
 #[test]
 fn with_colliding_hashes() {
     stop_everywhere(|| Subject::table(Hashing::Colliding), &["engine::freeze", "engine::fill"]);
+}
+
+/// Only a scan that meets a pin goes into crossbeam-epoch's queue.
+#[test]
+fn under_a_pin() {
+    let call = |trial: &Trial| trial.subject().pinned(|| trial.call());
+    let must_reach = ["engine::scan_pins", "epoch/atomic::compare_exchange"];
+    stop_each(|| Subject::table(Hashing::Spread), call, WORKS, &must_reach);
+}
+
+#[test]
+fn beside_a_thread_that_left_garbage_and_went_idle() {
+    let make = || {
+        let subject = Subject::table(Hashing::Spread);
+        let waste = |writes| {
+            let calls = std::iter::repeat_n(Call::Insert, writes).chain([Call::Remove]);
+            calls.for_each(|call| subject.perform(call, 0, &mut Vec::new()));
+        };
+        shim::as_thread(2, || subject.pinned(|| waste(2)));
+        // So that the idle thread is noticed within the script.
+        waste(24);
+        subject
+    };
+    let must_reach =
+        ["engine::prune", "engine::dismiss", "pacer::mark_overdue", "pacer::collect_overdue"];
+    stop_everywhere(make, &must_reach);
 }

@@ -100,7 +100,8 @@ pub struct Subject {
     limits: (usize, u64),
     clock: ManualClock,
     expiring: bool,
-    ledger: Ledger,
+    key_ledger: Ledger,
+    value_ledger: Ledger,
     /// Orders the starts and ends of calls.
     moments: AtomicU64,
     /// Every key is below this.
@@ -129,7 +130,8 @@ impl Subject {
             limits: (usize::MAX, u64::MAX),
             clock,
             expiring: false,
-            ledger: Ledger::default(),
+            key_ledger: Ledger::default(),
+            value_ledger: Ledger::default(),
             moments: AtomicU64::new(1),
             universe: 0,
         }
@@ -147,6 +149,10 @@ impl Subject {
 
     pub fn is_evicting(&self) -> bool {
         self.keys == Keys::MayVanish
+    }
+
+    fn item(&self, number: u64) -> Item {
+        if number < STRIDE { &self.key_ledger } else { &self.value_ledger }.item(number)
     }
 
     /// Makes the call and appends its records to `log`, even if it panics.
@@ -173,7 +179,7 @@ impl Subject {
 
     /// Returns what a call on one key did. Other calls write their own notes.
     fn dispatch(&self, call: Call, key: u64, value: u64, notes: &mut Notes) -> Option<(Saw, Left)> {
-        let item = |number| self.ledger.item(number);
+        let item = |number| self.item(number);
         let seen =
             |found: Option<&Item>| found.map_or(Saw::Absent, |item| Saw::Value(item.number()));
         let was = |present| if present { Saw::Present } else { Saw::Absent };
@@ -280,7 +286,7 @@ impl Subject {
 
     fn dispatch_cache(&self, call: Call, key: u64, value: u64) -> Option<(Saw, Left)> {
         let Map::Cache(cache) = &self.map else { return Some((Saw::Anything, Left::Same)) };
-        let item = |number| self.ledger.item(number);
+        let item = |number| self.item(number);
         let life = TICK * (1 + key as u32 % 3);
         match call {
             Call::Load => {
@@ -358,7 +364,31 @@ impl Subject {
             assert_eq!(cache.len(), 0, "`maintain` missed an expired entry");
         }
         drop(self.map);
-        assert_eq!(self.ledger.alive(), 0, "keys or values outlived their table");
+        let alive = self.key_ledger.alive() + self.value_ledger.alive();
+        assert_eq!(alive, 0, "keys or values outlived their table");
+    }
+}
+
+/// What only `step-tests/` uses.
+#[allow(dead_code)]
+impl Subject {
+    pub fn prompt_table(hashing: Hashing) -> Self {
+        let table = Table::with_hasher(hashing).drop_promptly();
+        Self::new(Map::Table(Box::new(table)), hashing, ManualClock::new())
+    }
+
+    /// Runs `body` under a pin.
+    pub fn pinned(&self, body: impl FnOnce()) {
+        either!(self, map => {
+            let _pin = map.pin();
+            body();
+        });
+    }
+
+    /// How many values are alive outside the contents: garbage, and what calls in flight own.
+    pub fn dead_values(&self) -> usize {
+        let present = self.contents().len();
+        self.value_ledger.alive() - present
     }
 }
 

@@ -104,6 +104,20 @@ impl Trial {
         self.subject.check_counts(in_flight);
     }
 
+    /// Overwrites and removes every key of the script. Unless the interrupted call is a pin, it may
+    /// hold back `most` values beyond those that were dead before.
+    #[allow(dead_code)] // Only `step-tests/` uses it.
+    pub fn wasteful_work(&self, most: usize) {
+        let before = self.subject.dead_values();
+        for call in [Call::Insert, Call::Remove, Call::Insert, Call::Clear] {
+            for key in 0..if call == Call::Clear { 1 } else { SCRIPTED } {
+                self.perform(call, (self.call.1 + key) % SCRIPTED);
+            }
+            let held = self.subject.dead_values().saturating_sub(before);
+            assert!(held <= most || self.call.0 == Call::GetPinned, "{held} values are held back");
+        }
+    }
+
     /// Judges the whole history, and the state at rest.
     pub fn finish(self: Rc<Self>) {
         let trial = Rc::into_inner(self).expect("no hook holds the trial any more");
