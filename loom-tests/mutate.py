@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Shows that the loom models can fail.
 
-Weakens each ordering and fence of the engine, and takes out each check of checks.txt, in a scratch
+Weakens each ordering and fence of the files in ORDERED, and takes out each check of checks.txt, in a scratch
 copy, and reports the model that catches it. Fails if a pattern no longer matches, or if a mutant
 survives that docs/loom.md does not name.
 """
@@ -21,8 +21,9 @@ HERE = Path(__file__).resolve().parent
 ROOT = HERE.parent
 SCRATCH = HERE / "target" / "mutants"
 ENGINE = "src/engine.rs"
-# Outside the engine only the fences are mutated.
-FENCED = ["src/cache/flight.rs", "src/cache/timers.rs", "src/cache/weight.rs"]
+# The files whose orderings and fences are mutated.
+ORDERED = [ENGINE, "src/pacer.rs", "src/sizing.rs", "src/scan.rs", "src/policy/room.rs", "src/loading.rs"]
+ORDERED += ["src/expiry/timers.rs", "src/weight.rs"]
 CPU_SECONDS_A_RUN = 600
 
 
@@ -68,11 +69,10 @@ class Mutations:
 
     def fences(self, path: str) -> None:
         code = code_of(path)
-        prefix = "" if path == ENGINE else f"{Path(path).stem}::"
-        for call in re.finditer(r"(?<![\w:])(?<!fn )(fence\(\w+\)|acquire_absences\(\))", code):
+        for call in re.finditer(r"(?<![\w:])(?<!fn )(fence\(\w+\)|acquire_absences\(\)|fence_after_update\(\))", code):
             holder = function_at(code, call.start())
-            if holder != "acquire_absences":
-                name = f"{prefix}{holder}/{call[0].split('(')[0]}"
+            if holder not in ("acquire_absences", "fence_after_update"):
+                name = f"{prefix_of(path)}{holder}/{call[0].split('(')[0]}"
                 self.wrap(path, call.span(), self.switch(name), "")
 
     def orderings(self, path: str) -> None:
@@ -84,13 +84,13 @@ class Mutations:
                 continue
             failure = re.search(r"(Relaxed|Acquire|Release|AcqRel|SeqCst),\s*$", code[: word.start()])
             holder = function_at(code, word.start())
-            name = f"{holder}/{method}{'-failure' if failure else ''}"
+            name = f"{prefix_of(path)}{holder}/{method}{'-failure' if failure else ''}"
             has = {
                 "acquire": word[0] != "Release" and method != "store",
                 "release": word[0] != "Acquire" and method != "load" and not failure,
             }
-            # The counters publish nothing, so only a slot's SeqCst is weakened further than AcqRel.
-            further = word[0] != "SeqCst" or code[:opening].endswith(f"slot.{method}")
+            # Counters publish nothing, so only a slot's or a notice's SeqCst goes below AcqRel.
+            further = word[0] != "SeqCst" or code[:opening].endswith(("slot.compare_exchange", "word.compare_exchange"))
             keeps = {
                 side: f"!{self.switch(f'{name}/{side}')}" if present and further else str(present).lower()
                 for side, present in has.items()
@@ -135,6 +135,10 @@ class Mutations:
 def code_of(path: str) -> str:
     """A source file with its comments blanked out."""
     return re.sub(r"//.*", lambda comment: " " * len(comment[0]), (ROOT / path).read_text())
+
+
+def prefix_of(path: str) -> str:
+    return "" if path == ENGINE else f"{Path(path).stem}::"
 
 
 def open_bracket(code: str, at: int) -> int:
@@ -251,8 +255,8 @@ def main() -> None:
     options = parser.parse_args()
 
     mutations = Mutations()
-    mutations.orderings(ENGINE)
-    for path in [ENGINE, *FENCED]:
+    for path in ORDERED:
+        mutations.orderings(path)
         mutations.fences(path)
     mutations.checks()
     if mutations.errors:

@@ -48,6 +48,8 @@ impl Driver {
         for key in 1..=keys.min(capacity) {
             cache.insert(key, key);
         }
+        // A thread's first call joins the table's roster, which is a shared write.
+        (0..THREADS).for_each(|seat| _ = shim::as_thread(seat, || cache.contains_key(&0)));
         let keys = Zipf::new(keys as f64, 1.0).expect("a capacity above zero");
         Self { load, cache, keys, random: SmallRng::seed_from_u64(1), calls: 0 }
     }

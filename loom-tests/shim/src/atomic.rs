@@ -1,10 +1,12 @@
 //! Atomics of the real size, which pass each access on to loom with its ordering unchanged.
 //!
-//! They close three gaps in loom:
+//! They close four gaps in loom:
 //! - It remembers only the last access to a variable, so a thread that loads before its CAS hides
 //!   the loads of others, and their race is never reversed. Here each load leaves a mark.
 //! - It treats most `SeqCst` accesses as `AcqRel`. Here a load is also held to the single order of
 //!   `SeqCst` accesses and fences, which bounds its value and synchronises nothing.
+//! - It may order a store before another thread's swap that read an older value, which leaves a lock
+//!   taken for good. Here a store to a flag is a swap that acquires nothing.
 //! - It knows nothing of addresses. Here an access to freed memory fails, and so does freeing or
 //!   reusing memory before every access to it has happened.
 
@@ -12,6 +14,7 @@ use std::marker::PhantomData;
 use std::panic::Location;
 use std::ptr;
 use std::rc::Rc;
+use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{self, AcqRel, Relaxed, Release, SeqCst};
 
 use loom::sync::atomic::AtomicU64 as Loom;
@@ -154,11 +157,16 @@ pub type AtomicBool = Atomic<bool>;
 pub type AtomicPtr<T> = Atomic<*mut T>;
 
 /// As in `std`.
+#[track_caller]
 pub fn fence(order: Ordering) {
     if let Some(racer) = racer() {
         loom::sync::atomic::fence(order);
         if order == SeqCst {
-            world(|world| world.fenced[racer] = world.steps.len());
+            let site = Location::caller();
+            world(|world| {
+                world.fenced[racer] = world.steps.len();
+                world.fences.push(site);
+            });
         }
     }
 }
@@ -306,11 +314,27 @@ impl AtomicU64 {
     }
 }
 
+/// See [`Model::many_hashers`](crate::Model::many_hashers).
+fn is_uncounted(site: Site) -> bool {
+    static LINE: OnceLock<usize> = OnceLock::new();
+    let find = || {
+        let source = std::fs::read_to_string(site.file()).expect("run from loom-tests/");
+        let at = source.lines().position(|line| line.contains("splitters.fetch_add("));
+        at.expect("the engine counts its splitters") + 1
+    };
+    world(|world| world.many_hashers)
+        && site.file().ends_with("engine.rs")
+        && *LINE.get_or_init(find) == site.line() as usize
+}
+
 macro_rules! updates {
     ($($name:ident: $change:expr),*) => {$(
         /// As in `std`.
         #[track_caller]
         pub fn $name(&self, value: T, order: Ordering) -> T {
+            if is_uncounted(Location::caller()) {
+                return T::from_bits(0);
+            }
             let bits = value.to_bits();
             let access = |loom: &Loom| loom.$name(bits, order);
             let change = |old| Some($change(old, bits));
@@ -336,7 +360,11 @@ impl<T: Bits> Atomic<T> {
     pub fn store(&self, value: T, order: Ordering) {
         let bits = value.to_bits();
         let access = |loom: &Loom| {
-            loom.store(bits, order);
+            if size_of::<T>() == size_of::<bool>() {
+                loom.swap(bits, order);
+            } else {
+                loom.store(bits, order);
+            }
             bits
         };
         self.raw().modify(Location::caller(), order, &access, &|_| Some(bits));

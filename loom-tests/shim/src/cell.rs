@@ -51,6 +51,11 @@ impl Tracked {
         });
     }
 
+    /// The means to ask later whether this has been dropped.
+    pub fn fate(&self) -> Fate {
+        Fate(self.0)
+    }
+
     /// Counts as a read of the key or value.
     pub fn read(&self) {
         self.access(|life| life.accesses.with(|_| ()));
@@ -68,5 +73,16 @@ impl Drop for Tracked {
     fn drop(&mut self) {
         self.access(|life| life.accesses.with_mut(|_| ()));
         world(|world| world.lives[self.0 as usize].ended = true);
+    }
+}
+
+/// What has become of a [`Tracked`].
+#[derive(Clone, Copy)]
+pub struct Fate(u32);
+
+impl Fate {
+    /// Whether it has been dropped by this point of the schedule. Asking orders nothing.
+    pub fn is_dropped(self) -> bool {
+        world(|world| world.lives[self.0 as usize].ended)
     }
 }

@@ -16,6 +16,8 @@ impl Block {
 struct Heap {
     live: Vec<Block>,
     freed: Vec<Block>,
+    /// The addresses of `freed`, in order, since every access looks here.
+    ranges: Vec<Range<usize>>,
     /// How many of `freed` have been handed out by `next_freed`.
     reported: usize,
 }
@@ -24,7 +26,7 @@ thread_local! {
     static WATCHING: Cell<bool> = const { Cell::new(false) };
     // No destructor, since the allocator is used until the thread's very end.
     static HEAP: ManuallyDrop<RefCell<Heap>> = const {
-        ManuallyDrop::new(RefCell::new(Heap { live: Vec::new(), freed: Vec::new(), reported: 0 }))
+        ManuallyDrop::new(RefCell::new(Heap { live: Vec::new(), freed: Vec::new(), ranges: Vec::new(), reported: 0 }))
     };
 }
 
@@ -56,6 +58,8 @@ unsafe impl GlobalAlloc for Quarantine {
             let Some(at) = heap.live.iter().rposition(|block| block.0 == pointer) else {
                 return false;
             };
+            let place = heap.ranges.partition_point(|range| range.start < pointer.addr());
+            heap.ranges.insert(place, heap.live[at].range());
             heap.freed.push(heap.live.swap_remove(at));
             true
         });
@@ -76,7 +80,11 @@ pub(crate) fn is_live(address: usize) -> bool {
 }
 
 pub(crate) fn is_freed(address: usize) -> bool {
-    heap(|heap| heap.freed.iter().any(|block| block.range().contains(&address))) == Some(true)
+    let holds = |heap: &mut Heap| {
+        let next = heap.ranges.partition_point(|range| range.end <= address);
+        heap.ranges.get(next).is_some_and(|range| range.start <= address)
+    };
+    heap(holds) == Some(true)
 }
 
 /// Each freed block, once.
@@ -107,6 +115,7 @@ pub(crate) fn release() {
             unsafe { System.dealloc(pointer, layout) };
         }
         heap.live.clear();
+        heap.ranges.clear();
         heap.reported = 0;
     });
 }

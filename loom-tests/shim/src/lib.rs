@@ -13,10 +13,10 @@ mod seats;
 mod world;
 
 pub use atomic::{AtomicBool, AtomicI64, AtomicPtr, AtomicU64, AtomicUsize, fence};
-pub use cell::{Tracked, UnsafeCell};
+pub use cell::{Fate, Tracked, UnsafeCell};
 pub use epoch::{Guard, pin};
 pub use loom::sync::{Condvar, Mutex, MutexGuard, RwLock};
 pub use loom::thread;
 pub use model::{Model, race, race_all, race3};
 pub use mutant::{mutant, ordering};
-pub use seats::{notices, own_seat, regulars, seat, take_seat, thread_token};
+pub use seats::{in_seat, notices, own_seat, regulars, seat, take_seat, thread_token};

@@ -1,7 +1,7 @@
 //! Running a model through all its executions, and reporting the one that fails.
 
 use std::cell::Cell;
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::fmt::{Debug, Write as _};
 use std::io::Write as _;
 use std::sync::{Arc, Mutex, Once};
@@ -19,6 +19,8 @@ pub struct Model {
     preemptions: usize,
     stale_loads: Option<usize>,
     reaches: &'static [&'static str],
+    passes: &'static [&'static str],
+    many_hashers: bool,
     regulars: usize,
     one_seat: bool,
     real_epoch: bool,
@@ -30,6 +32,8 @@ struct Findings<O> {
     /// The addresses of the sites in `writes`, which are cheaper to hash.
     known: HashSet<usize>,
     writes: Vec<Site>,
+    /// The same for all steps, if the model asks.
+    passed: HashMap<usize, Site>,
 }
 
 impl Model {
@@ -39,6 +43,8 @@ impl Model {
             preemptions,
             stale_loads: None,
             reaches: &[],
+            passes: &[],
+            many_hashers: false,
             regulars: 2,
             one_seat: false,
             real_epoch: false,
@@ -55,6 +61,16 @@ impl Model {
     /// of sizes cannot leave the model with nothing to check.
     pub fn reaches(self, reaches: &'static [&'static str]) -> Self {
         Self { reaches, ..self }
+    }
+
+    /// [`reaches`](Self::reaches) for functions that only load or fence.
+    pub fn passes(self, passes: &'static [&'static str]) -> Self {
+        Self { passes, ..self }
+    }
+
+    /// Leaves splitters uncounted, so that each hashes its keys, as the first eight do at full size.
+    pub fn many_hashers(self) -> Self {
+        Self { many_hashers: true, ..self }
     }
 
     /// Says how many seats a new table lists at once: two, without this. Other racers have to join.
@@ -102,6 +118,7 @@ impl Model {
             outcomes: BTreeSet::new(),
             known: HashSet::new(),
             writes: Vec::new(),
+            passed: HashMap::new(),
         }));
         let shared = (Arc::clone(&legal), Arc::clone(&findings));
         self.explore(Box::new(move || {
@@ -119,14 +136,25 @@ impl Model {
                 let sites = world.steps.iter().filter(|step| step.wrote).map(|step| step.site);
                 let new = sites.filter(|&site| findings.known.insert(ptr::from_ref(site).addr()));
                 findings.writes.extend(new);
+                if !self.passes.is_empty() {
+                    let sites = world
+                        .steps
+                        .iter()
+                        .map(|step| step.site)
+                        .chain(world.fences.iter().copied());
+                    findings.passed.extend(sites.map(|site| (ptr::from_ref(site).addr(), site)));
+                }
             });
         }));
         let findings = findings.lock().expect("a failure ends the process");
         let outcomes = &findings.outcomes;
         assert!(*outcomes == *legal, "the outcomes are {outcomes:x?}, not {legal:x?}");
-        let reached: BTreeSet<_> = findings.writes.iter().map(|&site| function_at(site)).collect();
-        let missed: Vec<_> = self.reaches.iter().filter(|&&name| !reached.contains(name)).collect();
-        assert!(missed.is_empty(), "never reached: {missed:?}, only {reached:?}");
+        let passed = Vec::from_iter(findings.passed.values().copied());
+        for (names, sites) in [(self.reaches, &findings.writes), (self.passes, &passed)] {
+            let reached: BTreeSet<_> = sites.iter().map(|&site| function_at(site)).collect();
+            let missed: Vec<_> = names.iter().filter(|&&name| !reached.contains(name)).collect();
+            assert!(missed.is_empty(), "never reached: {missed:?}, only {reached:?}");
+        }
         let stale = self.stale_loads.map_or("any".into(), |bound| bound.to_string());
         let (preemptions, executions) = (self.preemptions, findings.executions);
         println!("{preemptions} preemptions, {stale} stale loads, {executions} executions");
@@ -147,7 +175,7 @@ impl Model {
         builder.check(move || {
             world(|world| {
                 world.variables.clear();
-                world.regulars = self.regulars;
+                (world.regulars, world.many_hashers) = (self.regulars, self.many_hashers);
                 world.lives.clear();
                 (world.lone_steps, world.fenced) = (0, [0; MAX_RACERS]);
                 world.stale_loads = self.stale_loads.unwrap_or(usize::MAX);
@@ -164,6 +192,7 @@ impl Model {
             world(|world| {
                 assert!(world.lives.iter().all(|life| life.ended), "a key or value is leaked");
                 world.steps.clear();
+                world.fences.clear();
             });
             heap::release();
         });

@@ -37,7 +37,16 @@ pub fn regulars<T: Default + 'static>() -> impl Iterator<Item = usize> {
 
 /// A racer's number. The set-up and the checks use the first racer's seat.
 pub fn seat() -> usize {
-    racer().filter(|_| !world(|world| world.one_seat)).unwrap_or(0)
+    let racer = racer();
+    world(|world| if world.one_seat { 0 } else { racer.unwrap_or(world.lone_seat) })
+}
+
+/// Runs a part of the set-up or the checks in another racer's seat.
+pub fn in_seat<R>(seat: usize, body: impl FnOnce() -> R) -> R {
+    world(|world| world.lone_seat = seat);
+    let result = body();
+    world(|world| world.lone_seat = 0);
+    result
 }
 
 /// This thread's seat and its notice.

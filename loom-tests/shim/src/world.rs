@@ -25,12 +25,16 @@ pub(crate) struct World {
     pub(crate) variables: Vec<Variable>,
     pub(crate) lives: Vec<Life>,
     pub(crate) steps: Vec<Step>,
+    pub(crate) fences: Vec<Site>,
     /// Accesses outside the race, counted to end a loop that would not end.
     pub(crate) lone_steps: usize,
     /// For each racer, the number of steps before its last `SeqCst` fence.
     pub(crate) fenced: [usize; MAX_RACERS],
     /// How many more loads may return a value that has been overwritten.
     pub(crate) stale_loads: usize,
+    /// The seat of the thread outside the race.
+    pub(crate) lone_seat: usize,
+    pub(crate) many_hashers: bool,
     pub(crate) regulars: usize,
     pub(crate) one_seat: bool,
     pub(crate) real_epoch: bool,

@@ -216,6 +216,15 @@ fn clear_eviction() {
     });
 }
 
+/// The insert may find `A` unlinked by the `clear`, and must then go to the new contents.
+#[test]
+fn clear_insert_new() {
+    model().passes(&["is_cleared"]).check([(false, vec![]), (true, vec![A])], || {
+        let cache = cache(2, &[A]);
+        (race(|| cache.clear(), || cache.insert_new(n(A), n(2))).1, left(&cache))
+    });
+}
+
 #[test]
 fn a_recent_entry_is_not_evicted() {
     model().stale_loads(1).check([false, true], || {

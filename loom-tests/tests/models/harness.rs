@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::{self, AcqRel, Acquire, Relaxed, Release, SeqCst};
 
-use shim::{AtomicU64, Model, UnsafeCell, fence, race};
+use shim::{AtomicBool, AtomicU64, Model, UnsafeCell, fence, race};
 
 /// Each thread writes its own flag and reads the other's, with `between` between.
 fn store_buffering(sides: [(Ordering, fn(), Ordering); 2], both_may_miss: bool) {
@@ -82,5 +82,18 @@ fn a_repeated_value_is_read_from_the_write_that_is_allowed() {
             (hazard.load(Acquire) == 0).then(|| data.with_mut(|_| ())).is_some()
         };
         race(read, free).1
+    });
+}
+
+#[test]
+fn a_failed_swap_does_not_undo_an_unlock() {
+    Model::preemptions(2).check([()], || {
+        let locked = AtomicBool::new(true);
+        let relock = || {
+            locked.store(false, Release);
+            !locked.swap(true, Acquire)
+        };
+        let (first, second) = race(relock, || !locked.swap(true, Acquire));
+        assert_ne!(first, second);
     });
 }

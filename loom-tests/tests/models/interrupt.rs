@@ -2,15 +2,16 @@
 
 use shim::{Model, race};
 
+use crate::bare::Bare;
 use crate::engine::Linked;
-use crate::support::{A, bare, n};
+use crate::support::{A, n};
 
 /// The interrupt runs inside `mark`, as if the linking thread had stalled just before its CAS. It
 /// may meet a cell that the resize has sealed, over a segment that is not yet frozen.
 #[test]
 fn an_interrupted_link_asks_again() {
     Model::preemptions(2).stale_loads(2).reaches(&["fill"]).check([2], || {
-        let engine = bare(false);
+        let Bare(engine) = Bare::new(false, &[]);
         let link = || {
             let (call, hash, mut asked) = (engine.enter(), engine.hash(&n(A)), 0);
             let linked = call.link(hash, engine.prepare(&call, (n(A), n(1)), 0), |_| {

@@ -1,5 +1,6 @@
 //! loom models of gentab's real source. docs/loom.md says how to run and to read them.
 
+mod bare;
 #[allow(dead_code)]
 #[path = "../../../src/engine.rs"]
 mod engine;
@@ -11,11 +12,17 @@ mod loading;
 #[allow(dead_code)]
 #[path = "../../../src/pacer.rs"]
 mod pacer;
+mod pacing;
+mod pins;
 mod policies;
 mod publication;
+mod reads;
 mod real_epoch;
 mod reclamation;
+mod roster;
 mod script;
+mod shutting;
+mod splitting;
 mod support;
 #[allow(dead_code, unused_imports)]
 #[path = "../../../src/sync.rs"]

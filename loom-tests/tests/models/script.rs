@@ -11,7 +11,7 @@ use crate::support::{FAILING, Number, Table, n};
 
 #[derive(Clone, Copy)]
 pub enum Call {
-    /// A read under a brief pin, which is a notice.
+    /// A read under a notice.
     Get(u16),
     /// A read under an epoch pin.
     Pinned(u16),
@@ -21,6 +21,9 @@ pub enum Call {
     Take(u16),
     /// Adds to the value, or to zero, with `compute`.
     Add(u16, u16),
+    /// These two return a key. They are linearizable only where one key comes or goes.
+    First,
+    Next(u16),
     Clear,
     Reclaim,
     /// For a set-up: does the pending split without `Hash`, which blurs the halves.
@@ -48,6 +51,8 @@ impl Call {
                 });
                 seen
             }
+            Self::First => table.first().map(|key| key.get()),
+            Self::Next(key) => table.next(&n(key)).map(|key| key.get()),
             Self::Clear => {
                 table.clear();
                 None
@@ -78,6 +83,8 @@ impl Call {
             Self::Insert(key, value) => map.insert(key, value).is_none().then_some(value),
             Self::Take(key) => map.remove(&key),
             Self::Add(key, more) => map.insert(key, map.get(&key).unwrap_or(&0) + more),
+            Self::First => map.keys().next().copied(),
+            Self::Next(key) => map.keys().copied().find(|&other| other > key),
             Self::Clear => {
                 map.clear();
                 None
@@ -103,7 +110,10 @@ fn interleave(threads: &[&[Call]], so_far: Outcome, legal: &mut BTreeSet<Outcome
 }
 
 pub fn table_after(setup: &[Call]) -> Table {
-    let table = Table::default();
+    after(Table::default(), setup)
+}
+
+pub fn after(table: Table, setup: &[Call]) -> Table {
     for call in setup {
         call.on(&table);
     }
@@ -120,14 +130,19 @@ pub fn contents(table: &Table) -> Contents {
     contents
 }
 
-pub fn check(model: Model, setup: &'static [Call], threads: &'static [&'static [Call]]) {
+pub fn check(
+    model: Model,
+    new: fn() -> Table,
+    setup: &'static [Call],
+    threads: &'static [&'static [Call]],
+) {
     let (mut map, mut legal) = (Contents::new(), BTreeSet::new());
     for call in setup {
         call.on_map(&mut map);
     }
     interleave(threads, (vec![Vec::new(); threads.len()], map), &mut legal);
     model.check(legal, move || {
-        let table = &table_after(setup);
+        let table = &after(new(), setup);
         let mut results = vec![Vec::new(); threads.len()];
         let mut racers: Vec<_> = (threads.iter().zip(&mut results))
             .map(|(calls, results)| move || results.extend(calls.iter().map(|call| call.on(table))))
@@ -137,14 +152,18 @@ pub fn check(model: Model, setup: &'static [Call], threads: &'static [&'static [
     });
 }
 
-/// `name: model, set-up => [calls] | [calls];` for each test.
+/// `name: model, set-up => [calls] | [calls];` for each test, after `on function;` if that is to make
+/// the table.
 macro_rules! scripts {
-    ($($name:ident: $model:expr, $setup:expr => $([$($call:expr),*])|+;)*) => {$(
+    (on $new:expr; $($name:ident: $model:expr, $setup:expr => $([$($call:expr),*])|+;)*) => {$(
         #[test]
         fn $name() {
-            $crate::script::check($model, $setup, &[$(&[$($call),*]),+]);
+            $crate::script::check($model, $new, $setup, &[$(&[$($call),*]),+]);
         }
     )*};
+    ($($scripts:tt)*) => {
+        scripts!(on $crate::support::Table::default; $($scripts)*);
+    };
 }
 
 pub(crate) use scripts;

@@ -4,10 +4,7 @@ use std::cell::Cell;
 use std::hash::{BuildHasherDefault, Hash, Hasher};
 
 use gentab::CacheBuilder;
-use shim::Tracked;
-
-use crate::engine::{Config, Engine};
-use crate::pacer::Pacing;
+use shim::{Fate, Tracked};
 
 /// Keys in ascending hash order, one in each quarter of the hash space.
 pub const A: u16 = 0x10;
@@ -24,12 +21,16 @@ pub type Placed = BuildHasherDefault<Placer>;
 pub type Table = gentab::Table<Key, Value, Placed>;
 pub type Cache<V = Value> = gentab::Cache<Key, V, Placed>;
 
-/// The engine without the layers above it, for races that whole calls would make too long.
-pub type Bare = Engine<Key, Value, Placed, ()>;
+pub fn prompt() -> Table {
+    Table::default().drop_promptly()
+}
 
-pub fn bare(prompt: bool) -> Bare {
-    let config = Config { expected: 0, notes: [0; 3], weighed: false };
-    Engine::new(Placed::default(), (), config, Pacing::boxed(prompt, None))
+/// Inserts `key` with the value 1, and returns the fates of the key and of the value.
+pub fn watched(table: &Table, key: u16) -> (Fate, Fate) {
+    let (key, value) = (n(key), n(1));
+    let fates = (key.fate(), value.fate());
+    table.insert(key, value);
+    fates
 }
 
 pub fn builder<V>() -> CacheBuilder<Key, V, Placed> {
@@ -91,6 +92,10 @@ impl Number {
     pub fn get(&self) -> u16 {
         self.1.read();
         self.0
+    }
+
+    pub fn fate(&self) -> Fate {
+        self.1.fate()
     }
 }
 

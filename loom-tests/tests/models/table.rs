@@ -144,6 +144,12 @@ scripts! {
     clear_replace: clear(), ONE => [Clear] | [Replace(A, 2)];
     clear_remove: clear(), ONE => [Clear] | [Take(A)];
     clear_compute: clear(), ONE => [Clear] | [Add(A, 2)];
+    // Whoever finds the key unlinked by the `clear` must go on in the new contents.
+    clear_get_insert_new: clear().passes(&["is_cleared"]), ONE
+        => [Clear] | [Get(A), InsertNew(A, 2), Get(A)];
+    clear_remove_insert: clear().stale_loads(1).passes(&["is_cleared"]), ONE
+        => [Clear] | [Take(A), Insert(A, 2)];
+    clear_insert_get: clear().stale_loads(1), ONE => [Clear, Get(A)] | [Insert(A, 2), Get(A)];
     clear_clear: clear(), ONE => [Clear] | [Clear];
     clear_rebuild: rebuild(), WORN => [Clear] | [Insert(C, 2)];
     clear_split: resize(), SPLITTING => [Clear] | [Take(A)];

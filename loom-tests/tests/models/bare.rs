@@ -1,0 +1,76 @@
+//! The engine without the layers above it, for steps that no public call takes on its own.
+
+use crate::engine::{Call, Config, Engine, Entry, Lease, Linked, Pacer, Raw};
+use crate::pacer::Pacing;
+use crate::support::{Key, Placed, Value, n};
+
+/// The real pacer, but a thorough `reclaim` prunes the roster instead.
+struct Pruning(Box<dyn Pacer>);
+
+impl Pacer for Pruning {
+    fn is_strict(&self) -> bool {
+        self.0.is_strict()
+    }
+
+    fn end_call(&self, lease: Lease<'_>, retired: Option<usize>) {
+        self.0.end_call(lease, retired);
+    }
+
+    fn reclaim(&self, table: &Raw, thorough: bool) {
+        if thorough { table.prune() } else { self.0.reclaim(table, false) }
+    }
+}
+
+pub struct Bare(pub Engine<Key, Value, Placed, ()>);
+
+impl Bare {
+    /// One cell with `keys`, each with the value 1.
+    pub fn new(prompt: bool, keys: &[u16]) -> Self {
+        let config = Config { expected: 0, notes: [0; 3], weighed: false };
+        let pacer = Box::new(Pruning(Pacing::boxed(prompt, None)));
+        let bare = Self(Engine::new(Placed::default(), (), config, pacer));
+        keys.iter().for_each(|&key| bare.insert(key));
+        bare
+    }
+
+    pub fn hash(&self, key: u16) -> u64 {
+        self.0.hash(&n(key))
+    }
+
+    pub fn insert(&self, key: u16) {
+        let call = self.0.enter();
+        let fresh = self.0.prepare(&call, (n(key), n(1)), 0);
+        assert!(matches!(call.link(self.hash(key), fresh, |_| Some(0)), Linked::New(_)));
+    }
+
+    pub fn find<'g>(&'g self, call: &'g Call<'g>, key: u16) -> Option<Entry<'g>> {
+        call.find(self.hash(key), |entry| self.0.key(entry).get() == key)
+    }
+
+    pub fn get(&self, key: u16) -> Option<u16> {
+        self.0.read(self, |bare, call| bare.0.hold(&bare.find(call, key)?), Value::get)
+    }
+
+    pub fn remove_in(&self, call: &Call<'_>, key: u16) -> bool {
+        self.find(call, key).is_some_and(|mut entry| entry.unlink(|_| true))
+    }
+
+    pub fn remove(&self, key: u16) -> bool {
+        self.remove_in(&self.0.enter(), key)
+    }
+
+    /// Doubles the directory, and leaves its cells vacant.
+    pub fn grow(&self) {
+        let call = self.0.enter();
+        call.begin_resize(call.directory(), true);
+    }
+
+    /// Scans each stash that is not leased, and frees what is ripe.
+    pub fn collect(&self) {
+        self.0.reclaim(false);
+    }
+
+    pub fn prune(&self) {
+        self.0.reclaim(true);
+    }
+}

@@ -1,0 +1,49 @@
+//! A walk shuts the empty segments that it meets. No later walk may skip a key for that.
+
+use shim::Model;
+
+use crate::script::Call::{self, *};
+use crate::script::scripts;
+use crate::support::{A, B, C, D};
+
+/// Two cells, of which the first is empty.
+const HOLLOW: &[Call] = &[Insert(A, 1), Insert(B, 1), Insert(C, 1), Reclaim, Take(A), Take(B)];
+/// The same, and the next new key doubles the directory.
+const BRIM: &[Call] = &[
+    Insert(A, 1),
+    Insert(C, 1),
+    Insert(D, 1),
+    Reclaim,
+    Take(A),
+    Insert(C + 1, 1),
+    Insert(D + 1, 1),
+];
+/// Four cells, of which the middle two are shut and the last is empty. Shutting that fills a word of
+/// the bitmap.
+const TAIL: &[Call] = &[
+    Insert(A, 1),
+    Insert(A + 1, 1),
+    Insert(B, 1),
+    Insert(C, 1),
+    Insert(D, 1),
+    Reclaim,
+    Take(B),
+    Take(C),
+    Next(A + 1),
+    Take(D),
+];
+
+fn model() -> Model {
+    Model::preemptions(2).stale_loads(1).reaches(&["set_if", "clear"])
+}
+
+scripts! {
+    shut_insert: model().stale_loads(2), HOLLOW => [First] | [Insert(A, 2), First];
+    two_shutters: model(), HOLLOW => [First] | [First, Insert(A, 2)];
+    shut_again: model(), HOLLOW => [First, First] | [Insert(A, 2)];
+    shut_shrink: model().reaches(&["set_if", "begin_resize"]), HOLLOW => [First] | [Take(C), First];
+    shut_grow: model().reaches(&["set_if", "begin_resize", "fill"]), BRIM
+        => [First] | [Insert(A, 2), First];
+    upper_level_same_cell: model(), TAIL => [Next(A + 1)] | [Insert(D, 2)];
+    upper_level_other_cell: model().stale_loads(2), TAIL => [Next(A + 1)] | [Insert(C, 2)];
+}
