@@ -80,7 +80,10 @@ fn adoption_meets_the_owner() {
         (0..writes.load(Relaxed)).for_each(|_| _ = table.replace(n(A), n(3)));
         assert!(!value.is_dropped());
         race(|| table.replace(n(A), n(3)), || table.replace(n(A), n(4)));
-        assert!(value.is_dropped());
-        Get(A).on(&table).expect("always present")
+        let last = Get(A).on(&table).expect("always present");
+        // Each may have found the stash leased by the other.
+        table.replace(n(A), n(5));
+        assert!(value.is_dropped(), "the adoption was lost");
+        last
     });
 }
