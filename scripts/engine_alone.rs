@@ -6,7 +6,7 @@ use std::hash::RandomState;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::Ordering::SeqCst;
 
-use engine::{Call, Config, Engine, Entry, GOLDEN, Lease, Linked, Pacer, Raw, SEGMENT};
+use engine::{Call, Config, Engine, Entry, GOLDEN, Lease, Pacer, Raw, SEGMENT};
 
 type Squares = Engine<u64, String, RandomState, ()>;
 
@@ -49,8 +49,15 @@ fn evict<'g>(call: &'g Call<'g>, new: &Entry<'g>) {
 
 fn insert(squares: &Squares, key: u64) {
     let call = squares.enter();
-    let fresh = squares.prepare(&call, (key, (key * key).to_string()), 0);
-    if let Linked::New(new) = call.link(squares.hash(&key), fresh, |_| Some(0)) {
+    let mut fresh = squares.prepare(&call, (key, (key * key).to_string()), 0);
+    while let Err(vacancy) = call.probe(squares.hash(&key), |entry| *squares.key(entry) == key) {
+        let new = match vacancy.link(fresh, 0) {
+            Ok(new) => new,
+            Err(back) => {
+                fresh = back;
+                continue;
+            }
+        };
         let admit = |len| (len < CAPACITY as i64).then_some(len + 1);
         match call.counter().fetch_update(SeqCst, SeqCst, admit) {
             Ok(len) if len as usize >= SEGMENT << call.directory().depth() => {
@@ -59,6 +66,7 @@ fn insert(squares: &Squares, key: u64) {
             Ok(_) => {}
             Err(_) => evict(&call, &new),
         }
+        break;
     }
     call.fill_next();
 }

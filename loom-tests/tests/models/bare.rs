@@ -1,6 +1,6 @@
 //! The engine without the layers above it, for steps that no public call takes on its own.
 
-use crate::engine::{Call, Config, Engine, Entry, Lease, Linked, Pacer, Raw};
+use crate::engine::{Call, Config, Engine, Entry, Lease, Pacer, Raw};
 use crate::pacer::Pacing;
 use crate::support::{Key, Placed, Value, n};
 
@@ -39,8 +39,15 @@ impl Bare {
 
     pub fn insert(&self, key: u16) {
         let call = self.0.enter();
-        let fresh = self.0.prepare(&call, (n(key), n(1)), 0);
-        assert!(matches!(call.link(self.hash(key), fresh, |_| Some(0)), Linked::New(_)));
+        let mut fresh = self.0.prepare(&call, (n(key), n(1)), 0);
+        while let Err(vacancy) = call.probe(self.hash(key), |entry| self.0.key(entry).get() == key)
+        {
+            match vacancy.link(fresh, 0) {
+                Ok(_) => return,
+                Err(back) => fresh = back,
+            }
+        }
+        panic!("the key is present");
     }
 
     pub fn find<'g>(&'g self, call: &'g Call<'g>, key: u16) -> Option<Entry<'g>> {

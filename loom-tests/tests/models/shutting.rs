@@ -1,7 +1,8 @@
 //! A walk shuts the empty segments that it meets. No later walk may skip a key for that.
 
-use shim::Model;
+use shim::{Model, UnsafeCell, race};
 
+use crate::bare::Bare;
 use crate::script::Call::{self, *};
 use crate::script::scripts;
 use crate::support::{A, B, C, D};
@@ -46,4 +47,20 @@ scripts! {
         => [First] | [Insert(A, 2), First];
     upper_level_same_cell: model(), TAIL => [Next(A + 1)] | [Insert(D, 2)];
     upper_level_other_cell: model().stale_loads(2), TAIL => [Next(A + 1)] | [Insert(C, 2)];
+}
+
+/// The skipper loads no slot, so only the bitmap can tell it what the remover did before.
+#[test]
+fn whoever_skips_a_cell_sees_what_emptied_it() {
+    Model::preemptions(2).reaches(&["set_if"]).check([false, true], || {
+        let (bare, data) = (Bare::new(true, &[A]), UnsafeCell::<()>::default());
+        let touch = || data.with_mut(|_| ());
+        let empty = || {
+            let call = bare.0.enter();
+            touch();
+            bare.remove_in(&call, A);
+            call.spot(0).shut();
+        };
+        race(empty, || bare.0.enter().directory().skip_shut(0).is_none().then(touch).is_some()).1
+    });
 }
