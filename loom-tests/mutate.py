@@ -251,6 +251,7 @@ def main() -> None:
     parser.add_argument("--list", action="store_true", help="match the patterns, and run nothing")
     parser.add_argument("--models", nargs="*", default=[], help="only the models named like this")
     parser.add_argument("--budget", type=int, default=30_000, help="executions for a check's further models")
+    parser.add_argument("--largest", type=int, default=sys.maxsize, help="executions of a model for orderings")
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     options = parser.parse_args()
 
@@ -277,7 +278,8 @@ def main() -> None:
         names = [name for name in names if name not in suite.broken]
         models.sort(key=lambda model: model.executions)
         print(f"{len(models)} models, {sum(model.executions for model in models)} executions", flush=True)
-        hunts = [pool.submit(hunt_orderings, suite, [it for it in mutants if it.likely is None], models)]
+        small = [model for model in models if model.executions <= options.largest]
+        hunts = [pool.submit(hunt_orderings, suite, [it for it in mutants if it.likely is None], small)]
         for check in (it for it in mutants if it.likely is not None):
             hunts.append(pool.submit(hunt_check, suite, check, names, models, options.budget))
         for hunt in hunts:

@@ -261,6 +261,28 @@ impl AtomicU64 {
         value
     }
 
+    /// Whether a store would only repeat our own last write, as when a call clears a hazard pointer
+    /// that it never set. Any load may read that write instead, with less to acquire, so the store is
+    /// left out. It leaves a mark, so that it is still tried after another thread's write.
+    fn is_silent(&self, site: Site, bits: u64) -> bool {
+        let Some(racer) = racer() else { return false };
+        let id = self.id(site);
+        let repeats = |it: &Variable| {
+            it.value == bits && it.writes.last().is_none_or(|write| write.racer == racer)
+        };
+        let mark = world(|world| {
+            let variable = &mut world.variables[id];
+            repeats(variable).then(|| Rc::clone(variable.marks[racer].get_or_insert_default()))
+        });
+        let Some(mark) = mark else { return false };
+        mark.notify_one();
+        self.id(site);
+        world(|world| {
+            world.variables[id].marks[racer] = Some(mark);
+            repeats(&world.variables[id])
+        })
+    }
+
     /// Runs `access`, which returns the old value, and which does to it what `change` says.
     fn modify(
         &self,
@@ -359,6 +381,9 @@ impl<T: Bits> Atomic<T> {
     #[track_caller]
     pub fn store(&self, value: T, order: Ordering) {
         let bits = value.to_bits();
+        if order == Release && self.raw().is_silent(Location::caller(), bits) {
+            return;
+        }
         let access = |loom: &Loom| {
             if size_of::<T>() == size_of::<bool>() {
                 loom.swap(bits, order);
