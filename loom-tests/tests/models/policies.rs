@@ -173,4 +173,36 @@ mod ordered {
             race(|| pop(&cache), || pop(&cache))
         });
     }
+
+    /// A read that has returned must count, whatever became of its ring or its place on the roster.
+    #[test]
+    fn a_read_and_the_release_of_its_ring() {
+        model().reaches(&["resize", "dismiss"]).check([vec![B, A]], || {
+            let cache = cache(2, 2, &[A, B]);
+            // A change of limits lets go of every idle reader.
+            race(|| assert!(get(&cache, B) && get(&cache, A)), || cache.set_capacity(2));
+            left(&cache)
+        });
+    }
+
+    /// The second write makes the consumer replace the ring, which has had no cells so far.
+    #[test]
+    fn a_write_and_the_resize_of_its_ring() {
+        model().reaches(&["resize", "push_overflow"]).check([vec![A, B, C], vec![A, C, B]], || {
+            let cache = cache(3, 2, &[A]);
+            race(|| put(&cache, B), || put(&cache, C));
+            left(&cache)
+        });
+    }
+
+    /// The ring has two cells, so a third pending write goes to the overflow list.
+    #[test]
+    fn writes_that_overflow_the_ring_keep_their_order() {
+        let legal = [vec![B, C, D], vec![C, B, D], vec![C, D, B]];
+        Model::preemptions(1).stale_loads(1).reaches(&["push_overflow"]).check(legal, || {
+            let cache = cache(3, 4, &[A, A]);
+            race(|| put(&cache, B), || put(&cache, C) && put(&cache, D));
+            left(&cache)
+        });
+    }
 }
