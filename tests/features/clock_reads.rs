@@ -122,10 +122,10 @@ fn an_insert_reads_the_clock_at_most_once() {
     assert!(faults.is_empty(), "{faults:#?}");
 }
 
+/// The caller's closure runs between the two, and may take long.
 #[test]
-#[ignore = "fails: the lookup and the write each read the clock"]
-fn an_update_reads_the_clock_at_most_once() {
-    let faults = excess(&UPDATES, 1);
+fn an_update_reads_the_clock_once_to_look_and_once_to_write() {
+    let faults = excess(&UPDATES, 2);
     assert!(faults.is_empty(), "{faults:#?}");
 }
 

@@ -2,6 +2,7 @@
 
 mod bounds;
 mod isolation;
+mod nesting;
 mod panics;
 mod prompt;
 mod stall;
