@@ -216,7 +216,8 @@ pub trait Pacer: Send + Sync {
 
 /// A lock-free table from `K` to `V`. `X` is the caller's own state, renewed by `clear`.
 pub struct Engine<K, V, S, X> {
-    raw: Raw,
+    /// Dropped by `Raw::destroy`, so that the code for it is not repeated for each type.
+    raw: mem::ManuallyDrop<Raw>,
     hasher: S,
     seed: u64,
     /// Invariant, since entries go in through `&self`.
@@ -290,7 +291,8 @@ impl<K, V, S, X> Engine<K, V, S, X> {
             // SAFETY: `Raw` calls it once for each era, and `Era::create` made that as such a box.
             drop_era: |era| drop(unsafe { Box::from_raw(era.cast::<EraWith<X>>()) }),
         };
-        let mut engine = Self { raw, hasher, seed: 0, contents: PhantomData };
+        let mut engine =
+            Self { raw: mem::ManuallyDrop::new(raw), hasher, seed: 0, contents: PhantomData };
         engine.seed = engine.raw.register();
         engine
     }
@@ -351,14 +353,14 @@ impl<K, V, S, X> Engine<K, V, S, X> {
     /// The pair at `word`, if `call` is one of ours.
     #[inline]
     fn pair_at(&self, call: &Call<'_>, word: Word) -> *mut (K, V) {
-        assert!(ptr::eq(call.raw, &self.raw), "a call of another table");
+        assert!(ptr::eq(call.raw, &*self.raw), "a call of another table");
         word.pointer().cast()
     }
 
     /// The caller's state for the contents that `call` works on.
     #[inline]
     pub fn state<'g>(&'g self, call: &'g Call<'_>) -> &'g X {
-        assert!(ptr::eq(call.raw, &self.raw), "a call of another table");
+        assert!(ptr::eq(call.raw, &*self.raw), "a call of another table");
         // SAFETY: the call keeps its era, and our eras are of this type.
         unsafe { &(*call.era.cast::<EraWith<X>>()).1 }
     }
@@ -451,14 +453,15 @@ impl<K, V, S, X> Engine<K, V, S, X> {
         }
     }
 
-    /// What `f` makes of the value that a [`glimpse`](Self::glimpse) finds. Hands `f` back if that
-    /// settles nothing, or the thread is new or in another call.
+    /// What `apply` makes of `f` and the pair that a [`glimpse`](Self::glimpse) finds. Hands `f` back
+    /// if that settles nothing, or the thread is new or in another call.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn read_quickly<R, F: FnOnce(&V) -> R>(
+    pub fn read_quickly<R, F>(
         &self,
         hash: u64,
         wanted: impl FnOnce(&K, &X, Glimpse<'_>) -> bool,
         f: F,
+        apply: impl FnOnce(F, &K, &V) -> R,
     ) -> Result<Option<R>, F> {
         let reading = self.raw.reading;
         let Some(posted) = self.raw.post_quickly(reading) else { return Err(f) };
@@ -474,8 +477,10 @@ impl<K, V, S, X> Engine<K, V, S, X> {
         if mem::needs_drop::<V>() {
             posted.0.narrow(word);
         }
-        // SAFETY: the value has been protected without a gap, or has no destructor and lasts as its key.
-        Ok(Some(f(unsafe { &(*pair).1 })))
+        // SAFETY: the value has been protected without a gap, and its key is dropped after it. Or it has
+        // no destructor, and our notice still keeps both.
+        let (key, value) = unsafe { &*pair };
+        Ok(Some(apply(f, key, value)))
     }
 }
 
@@ -2822,13 +2827,15 @@ impl Raw {
     ///
     /// # Safety
     /// This is the last use of the table.
-    unsafe fn destroy(&mut self) {
-        let (mut era, mut first) = (Some((0, Block::Era(self.era.load(Relaxed)))), None);
+    unsafe fn destroy(table: &mut mem::ManuallyDrop<Self>) {
+        // SAFETY: by our own contract.
+        let raw = &unsafe { mem::ManuallyDrop::take(table) };
+        let (mut era, mut first) = (Some((0, Block::Era(raw.era.load(Relaxed)))), None);
         let mut caught = |panic| if first.is_none() { first = Some(panic) } else { dispose(panic) };
         let spare = CachePadded::default();
         // Nobody else is in the table, so all is ripe, and a forgotten call's stash is ours too.
-        for locker in self.stashes.iter().map(|it| it.1).chain([&spare]) {
-            let mut lease = Lease { raw: self, locker };
+        for locker in raw.stashes.iter().map(|it| it.1).chain([&spare]) {
+            let mut lease = Lease { raw, locker };
             lease.with(|raw, stash| {
                 (stash.ripe, stash.values_ripe, stash.hazards) = (u64::MAX, u64::MAX, Vec::new());
                 stash.eras += 1;
@@ -2837,7 +2844,7 @@ impl Raw {
             });
             lease.trim(0);
         }
-        self.sweep_pools(true);
+        raw.sweep_pools(true);
         match first {
             Some(panic) if !std::thread::panicking() => resume_unwind(panic),
             other => other.map_or((), dispose),
@@ -2848,7 +2855,7 @@ impl Raw {
 impl<K, V, S, X> Drop for Engine<K, V, S, X> {
     fn drop(&mut self) {
         // SAFETY: it is the last, and the types that its destructors know are still valid here.
-        unsafe { self.raw.destroy() };
+        unsafe { Raw::destroy(&mut self.raw) };
     }
 }
 

@@ -26,11 +26,17 @@ type Hashing = foldhash::fast::FixedState;
 type SameHash<K, V> = Vec<Arc<Flight<K, V>>>;
 
 /// The loads in flight, by the hash of their key.
-pub(crate) struct Flights<K, V>(Table<u64, SameHash<K, V>, Hashing>);
+pub(crate) struct Flights<K, V> {
+    table: Table<u64, SameHash<K, V>, Hashing>,
+    /// A pointer, so that the writes of a program that never loads do not bring this code with them.
+    cancel: Cancel<K, V>,
+}
+
+type Cancel<K, V> = fn(&Flights<K, V>, Option<u64>, &dyn Fn(&K) -> bool, &dyn Fn(u64));
 
 impl<K, V> Default for Flights<K, V> {
     fn default() -> Self {
-        Self(Table::default())
+        Self { table: Table::default(), cancel: Self::cancel_matching }
     }
 }
 
@@ -95,7 +101,7 @@ impl<K: Eq, V> Flights<K, V> {
         // Made first, so that a panic from here on still ends the flight.
         let loader = Loader { flights: self, flight };
         let mut ahead = None;
-        self.0.compute(hash, |flights| {
+        self.table.compute(hash, |flights| {
             let flights = flights.map_or(&[][..], Vec::as_slice);
             ahead = flights.iter().find_map(|other| {
                 let same = other.is_for(|key| loader.flight.is_for(|own| own == key) == Some(true));
@@ -114,10 +120,21 @@ impl<K: Eq, V> Flights<K, V> {
         let key = loader.flight.take_key().expect("a flight that never started has its key");
         Role::Wait(Waiter::new(flight, good), key)
     }
+}
 
+impl<K, V> Flights<K, V> {
     /// Keeps the loads of keys that `matches` from storing their results.
-    #[inline(never)]
+    #[inline]
     pub(crate) fn cancel(
+        &self,
+        hash: Option<u64>,
+        matches: &dyn Fn(&K) -> bool,
+        interrupt: &dyn Fn(u64),
+    ) {
+        (self.cancel)(self, hash, matches, interrupt);
+    }
+
+    fn cancel_matching(
         &self,
         hash: Option<u64>,
         matches: &dyn Fn(&K) -> bool,
@@ -133,13 +150,13 @@ impl<K: Eq, V> Flights<K, V> {
             }
         };
         match hash {
-            Some(hash) => drop(self.0.read(&hash, cancel)),
-            None => self.0.store().for_each(|_, _, flights| cancel(flights)),
+            Some(hash) => drop(self.table.read(&hash, cancel)),
+            None => self.table.store().for_each(|_, _, flights| cancel(flights)),
         }
     }
 
     pub(crate) fn reclaim(&self) {
-        self.0.reclaim();
+        self.table.reclaim();
     }
 }
 
@@ -206,7 +223,7 @@ impl<K, V> Loader<'_, K, V> {
     pub(crate) fn end(&self) {
         let flight = &self.flight;
         let Some(_mailbox) = lock(&flight.state).mailbox.clone() else { return };
-        self.flights.0.compute(flight.hash, |flights| {
+        self.flights.table.compute(flight.hash, |flights| {
             let flights = flights.map_or(&[][..], Vec::as_slice);
             let others: Vec<_> =
                 flights.iter().filter(|f| !Arc::ptr_eq(f, flight)).cloned().collect();

@@ -49,6 +49,9 @@ pub(crate) trait Store: Sized {
     /// entry. Asked only if [`has_routine`](Self::has_routine), and calls no user code.
     fn is_routine(&self, state: &Self::State, entry: Glimpse<'_>) -> bool;
 
+    /// Whether [`live`](Self::live) could do anything but return this entry.
+    fn may_expire(entry: Glimpse<'_>) -> bool;
+
     /// `entry` if callers may see it. If not, it has been removed, and the answer is the live entry that
     /// its key has now: one may be overwritten in time and found expired afterwards.
     fn live<'g>(&'g self, entry: Entry<'g>, usage: Usage) -> Option<Entry<'g>>;
@@ -150,7 +153,7 @@ pub(crate) trait Store: Sized {
     {
         let hash = self.engine().hash(key);
         if self.has_routine() {
-            f = match self.engine().read_quickly(hash, self.routine(key), f) {
+            f = match self.engine().read_quickly(hash, self.routine(key), f, |f, _, it| f(it)) {
                 Ok(result) => return result,
                 Err(f) => f,
             };

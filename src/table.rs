@@ -128,6 +128,10 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Engine<K, V, S, ()> {
         true
     }
 
+    fn may_expire(_: Glimpse<'_>) -> bool {
+        false
+    }
+
     fn live<'g>(&'g self, entry: Entry<'g>, _: Usage) -> Option<Entry<'g>> {
         Some(entry)
     }

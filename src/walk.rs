@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::hash::Hash;
 
-use crate::engine::{Call, Entry};
+use crate::engine::{Call, Entry, Glimpse};
 use crate::key::Lookup;
 use crate::store::{Store, Usage};
 
@@ -97,7 +97,7 @@ pub(crate) struct Cursor<R> {
 
 /// The hashes of a stretch of the table.
 struct Page {
-    /// In descending order.
+    /// In descending order, each as often as it had keys.
     hashes: Vec<u64>,
     next: Option<u64>,
     /// Pages begin short, for callers that want only the first few entries.
@@ -117,7 +117,6 @@ impl Page {
         let hashes = Vec::from_iter(entries.iter().rev().map(Entry::hash));
         (self.hashes, self.next, self.lines) = (hashes, next, (2 * self.lines).min(64));
         self.hashes.sort_unstable_by(|a, b| b.cmp(a));
-        self.hashes.dedup();
         Some(())
     }
 }
@@ -133,6 +132,27 @@ impl<R> Cursor<R> {
         store: &T,
         copy: impl Fn(&T::Key, &T::Value) -> R,
     ) -> Option<R> {
+        // If the hash had one key and that has lasted, it comes before any that have joined it since.
+        let (engine, hashes) = (store.engine(), &mut self.page.hashes);
+        let single = match hashes[..] {
+            [.., later, hash] if later != hash && self.ready.is_empty() => hash,
+            _ => return self.next_fully(store, copy),
+        };
+        let wanted = |key: &T::Key, _: &T::State, entry: Glimpse<'_>| {
+            !T::may_expire(entry) && engine.hash(key) == single
+        };
+        match engine.read_quickly(single, wanted, &copy, |copy, key, value| copy(key, value)) {
+            Ok(Some(copied)) => hashes.pop().and(Some(copied)),
+            _ => self.next_fully(store, copy),
+        }
+    }
+
+    #[inline(never)]
+    fn next_fully<T: Store>(
+        &mut self,
+        store: &T,
+        copy: impl Fn(&T::Key, &T::Value) -> R,
+    ) -> Option<R> {
         let (engine, mut first) = (store.engine(), self.ready.pop_front());
         while first.is_none() {
             let call = engine.enter();
@@ -140,6 +160,9 @@ impl<R> Cursor<R> {
                 self.page.turn(&call)?;
                 continue;
             };
+            while self.page.hashes.last() == Some(&hash) {
+                self.page.hashes.pop();
+            }
             call.find(hash, |&entry| {
                 if engine.hash(engine.key(&entry)) == hash {
                     if let Some((entry, value)) = store.hold(entry, Usage::Untouched) {

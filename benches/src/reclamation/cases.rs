@@ -1,7 +1,7 @@
 //! The pairs of set-ups that are timed against each other.
 
 use super::bystanders::Bystanders;
-use super::probe::{Call, Setup, lru, table};
+use super::probe::{Call, Setup, lru, prompt_table, table};
 
 /// One row of a report: a call in two set-ups.
 pub struct Case {
@@ -43,6 +43,16 @@ pub fn idle_cases() -> Vec<Case> {
         ("all read at once, ended", Bystanders::MetAndEnded),
     ];
     beside(&calls, &crowds)
+}
+
+/// Calls on a table that drops promptly, against one that does not.
+pub fn prompt_cases() -> Vec<Case> {
+    let calls = [("overwrite", OVERWRITE), ("get", Setup { call: Call::Get, ..OVERWRITE })];
+    let case = |(call, usual): (&str, Setup)| Case {
+        name: format!("{call}: drop_promptly"),
+        setups: [usual, Setup { store: prompt_table, ..usual }],
+    };
+    calls.map(case).into()
 }
 
 /// Calls while a thread is stalled on another table, with the `cores` idle and busy.

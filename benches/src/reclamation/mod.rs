@@ -5,6 +5,6 @@ mod cases;
 mod probe;
 mod shrunk;
 
-pub use cases::{Case, idle_cases, stalled_cases};
+pub use cases::{Case, idle_cases, prompt_cases, stalled_cases};
 pub use probe::Setup;
 pub use shrunk::{Reading, SHRINKS, Shrink, Twins, drain_time};

@@ -74,6 +74,10 @@ pub(super) fn table() -> Box<dyn Small> {
     filled(Table::new())
 }
 
+pub(super) fn prompt_table() -> Box<dyn Small> {
+    filled(Table::new().drop_promptly())
+}
+
 pub(super) fn lru() -> Box<dyn Small> {
     filled(Cache::builder().capacity(ENTRIES as usize).policy(Policy::Lru).build())
 }
@@ -145,7 +149,7 @@ mod tests {
 
     #[test]
     fn overwrites_keep_every_key_and_add_none() {
-        for store in [table(), lru()] {
+        for store in [table(), prompt_table(), lru()] {
             assert_eq!(store.gets(), 0);
             store.overwrites();
             store.reclaim();

@@ -18,6 +18,7 @@ mod rounds;
 mod service;
 mod snapshot;
 mod throughput;
+mod walk;
 
 use std::path::{Path, PathBuf};
 
@@ -72,6 +73,8 @@ enum Command {
     Latency,
     /// Insert latency while a map grows to ten million entries.
     Growth,
+    /// Going through a table with iter, keys and retain, against dashmap.
+    Walk,
     /// Saving and loading against inserting, at one and ten million entries.
     Snapshot,
     /// What idle and stalled threads, shrinking and draining cost. -n sets the size before shrinking.
@@ -112,6 +115,7 @@ const EVERYTHING: &[Command] = &[
     Command::Memory,
     Command::Latency,
     Command::Growth,
+    Command::Walk,
     Command::Snapshot,
     Command::Reclamation { parts: Vec::new() },
     Command::Strings,
@@ -178,6 +182,7 @@ fn run<P: Payload>(command: &Command, options: &Options) -> Result<()> {
         Command::Resident => memory::resident::<P>(options),
         Command::Latency => latency::reads::<P>(options),
         Command::Growth => latency::growth::<P>(options),
+        Command::Walk => walk::compare(options),
         Command::Snapshot => snapshot::compare(options),
         Command::Reclamation { parts } => reclamation::compare(parts, options),
         Command::Case { name } => reclamation::case(name, options),

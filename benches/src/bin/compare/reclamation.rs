@@ -2,7 +2,9 @@
 
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
-use gentab_benches::reclamation::{Case, SHRINKS, drain_time, idle_cases, stalled_cases};
+use gentab_benches::reclamation::{
+    Case, SHRINKS, drain_time, idle_cases, prompt_cases, stalled_cases,
+};
 
 use crate::options::{Options, cores};
 use crate::process::in_new_process;
@@ -19,6 +21,8 @@ pub enum Part {
     Idle,
     /// Calls while a thread is stalled on another table.
     Stalled,
+    /// Calls on a table that drops promptly.
+    Prompt,
     /// Gets after a store has shrunk to a 400th.
     Shrunk,
     /// Draining a table with first and remove.
@@ -36,6 +40,7 @@ pub fn compare(parts: &[Part], options: &Options) -> Result<()> {
         Part::Stalled => {
             cases("Calls beside a thread asleep on another table", stalled_cases(cores()), options)
         }
+        Part::Prompt => cases("Calls with drop_promptly", prompt_cases(), options),
         Part::Shrunk => shrunk(options),
         Part::Drain => drain(options),
     })
@@ -71,7 +76,7 @@ fn cases(title: &str, cases: Vec<Case>, options: &Options) -> Result<()> {
 
 /// Times the two set-ups of a case in this process, and prints their nanoseconds.
 pub fn case(name: &str, options: &Options) -> Result<()> {
-    let mut cases = idle_cases().into_iter().chain(stalled_cases(cores()));
+    let mut cases = idle_cases().into_iter().chain(stalled_cases(cores())).chain(prompt_cases());
     let case = cases.find(|case| case.name == name).context("no case has this name")?;
     let [without, with] = case.setups.map(|setup| setup.time(options.window(1)));
     println!("{without} {with}");
