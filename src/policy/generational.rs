@@ -13,7 +13,7 @@
 use crossbeam_utils::CachePadded;
 
 use super::evictor::{Context, Evictor, Traits};
-use super::room::{Victims, admit};
+use super::room::{TRIES, Victims, admit, in_a_crowd};
 use crate::engine::{Entry, GOLDEN, SEGMENT, Spot, TAG_BITS};
 use crate::store::Usage;
 use crate::sync::{AtomicU64, AtomicUsize, Relaxed};
@@ -178,16 +178,8 @@ fn stale_from<'g>(cx: &Context<'g>, mut from: u64, generation: u64) -> Option<Lo
 /// A stale entry from anywhere in the table, if a few tries find one. A long run of sweeps would leave
 /// the survivors crowded at one end of the hash order.
 fn stale_anywhere<'g>(cx: &Context<'g>) -> Option<Located<'g>> {
-    const TRIES: u64 = 8;
-    let (generation, start) = (cx.period(), cx.call.len() as u64 * TRIES);
-    (start..start + if cx.call.directory().depth() > 2 { TRIES } else { 0 }).find_map(|point| {
-        let hash = point.wrapping_mul(GOLDEN);
-        let spot = cx.call.spot(hash);
-        // The fullest of a few lines, or sparse ones would empty first and leave clumps.
-        let lines = (0..4).map(|step| (spot.home() + step) % spot.rows());
-        let fullest = lines.max_by_key(|&at| spot.row(at).live(stamp(generation)).count())?;
-        Some((stale_in(&spot, fullest, generation)?, hash))
-    })
+    let first = (cx.call.directory().depth() > 2).then(|| cx.call.len() as u64 * TRIES)?;
+    in_a_crowd(cx.call, (first..).map(|point| point.wrapping_mul(GOLDEN)), stamp(cx.period()))
 }
 
 /// Unlinks an entry if it is still stale.

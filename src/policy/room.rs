@@ -12,6 +12,8 @@ use crate::sync::{Relaxed, SeqCst, fence};
 
 /// A write that needs more victims than this for its weight is shrinking the cache.
 const FEW: usize = 8;
+/// How many hashes [`in_a_crowd`] tries.
+pub(super) const TRIES: u64 = 8;
 
 /// An entry that is linked but not counted. Counts it unless forgotten, so a panic loses no unit.
 struct Debt<'g>(&'g Call<'g>);
@@ -58,6 +60,22 @@ fn is_bare(call: &Call<'_>, spared: usize) -> bool {
         from = call.scan(hash, 4, |_| seen += 1);
     }
     seen <= spared
+}
+
+/// An entry whose mark is not `except`, near one of the first few `hashes`, and its position. It is from
+/// the fullest of a few lines, or sparse ones would empty first and leave the survivors in clumps.
+pub(super) fn in_a_crowd<'g>(
+    call: &'g Call<'g>,
+    hashes: impl Iterator<Item = u64>,
+    except: Option<u8>,
+) -> Option<(Entry<'g>, u64)> {
+    hashes.take(TRIES as usize).find_map(|hash| {
+        let spot = call.spot(hash);
+        let rows = (0..4).map(|step| spot.row((spot.home() + step) % spot.rows()));
+        let fullest = rows.max_by_key(|row| row.live(except).count())?;
+        let entry = fullest.entry(fullest.live(except).newest()?)?;
+        Some((entry, spot.hash_of(entry.tag())))
+    })
 }
 
 /// A policy that finds its victims in the table itself.

@@ -2,11 +2,11 @@
 
 mod history;
 
-use std::mem;
+use std::{iter, mem};
 
 use self::history::{History, Mark, badness};
 use super::evictor::{Context, Evictor, Traits};
-use super::room::{Victims, admit};
+use super::room::{Victims, admit, in_a_crowd};
 use crate::engine::{Entry, Swap};
 use crate::sync::{AtomicU64, Relaxed};
 
@@ -61,7 +61,7 @@ impl Evictor for Adaptive {
     }
 
     fn pick<'g>(&self, cx: &Context<'g>) -> Option<Entry<'g>> {
-        self.choose(cx, None, false)
+        self.choose(cx, None, false, self.crowded(cx))
     }
 
     fn shrink(&self, cx: &Context<'_>) -> bool {
@@ -81,10 +81,11 @@ impl Victims for Adaptive {
         &self,
         cx: &Context<'g>,
         newcomer: Option<&Entry<'g>>,
-        _: bool,
+        one_of_many: bool,
     ) -> Option<Entry<'g>> {
+        let start = one_of_many.then(|| self.crowded(cx)).flatten();
         let spared = newcomer.filter(|_| cx.capacity() > 0);
-        self.evict(cx, self.choose(cx, spared, false)?)
+        self.evict(cx, self.choose(cx, spared, false, start)?)
     }
 
     fn settle<'g>(&self, _: &Context<'g>, _: Option<&Entry<'g>>) {}
@@ -132,7 +133,7 @@ impl Adaptive {
                 }
             }
             let spared = Some(new).filter(|_| cx.capacity() > 0);
-            self.evict(cx, chosen.or_else(|| self.choose(cx, spared, queued))?)
+            self.evict(cx, chosen.or_else(|| self.choose(cx, spared, queued, None))?)
         });
         if queued || !mark(new).on_probation() {
             return victim;
@@ -162,7 +163,7 @@ impl Adaptive {
         if !history.is_worth_a_sample(age) {
             return (false, None);
         }
-        let worst = sample(cx, history, Some(new));
+        let worst = sample(cx, history, Some(new), None);
         let beaten = worst.filter(|worst| badness(age, 1) < mark(worst).badness(period));
         (beaten.is_some(), beaten)
     }
@@ -180,13 +181,20 @@ impl Adaptive {
         Some(victim)
     }
 
+    /// Where to sample for a victim that may be one of many.
+    fn crowded(&self, cx: &Context<'_>) -> Option<u64> {
+        let history = self.history(cx);
+        Some(in_a_crowd(cx.call, iter::repeat_with(|| history.next_sample()), None)?.1)
+    }
+
     /// The next victim other than `spared`, if there is any such entry. `queued` tells that the
-    /// window already holds the key that needs the room.
+    /// window already holds the key that needs the room. A sample begins at `start`, if that is given.
     fn choose<'g>(
         &self,
         cx: &Context<'g>,
         spared: Option<&Entry<'g>>,
         queued: bool,
+        start: Option<u64>,
     ) -> Option<Entry<'g>> {
         let history = self.history(cx);
         while let Some(hash) = history.pop(queued.into()) {
@@ -198,7 +206,7 @@ impl Adaptive {
                 break;
             }
         }
-        sample(cx, history, spared)
+        sample(cx, history, spared, start)
     }
 }
 
@@ -217,8 +225,9 @@ fn sample<'g>(
     cx: &Context<'g>,
     history: &History,
     spared: Option<&Entry<'g>>,
+    start: Option<u64>,
 ) -> Option<Entry<'g>> {
-    let (start, period) = (history.next_sample(), period(cx));
+    let (start, period) = (start.unwrap_or_else(|| history.next_sample()), period(cx));
     let (mut worst, mut most, mut seen) = (None, 0, 0);
     let (mut from, mut wrapped) = (start, false);
     // A line holds about three entries.
