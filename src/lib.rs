@@ -19,18 +19,20 @@
 //!
 //! 1. **Lock-free.** No call on a table, or on a generational or adaptive cache, waits for another
 //!    thread, growth included (the allocator aside). A plain `get` of a recent key writes no memory
-//!    that threads share. The calls that may wait, such as loads, say so.
+//!    that threads share, once its thread is known to be busy there. The calls that may wait, such as
+//!    loads, say so.
 //! 2. **Linearizable** for each key. A write is visible when it returns.
 //! 3. **Exact capacity**, from 0 to `usize::MAX`. Nothing is evicted while there is room. Memory
 //!    follows the contents, not the limit.
 //! 4. **The [generational rule](Cache#the-generational-rule)** picks victims, unless you choose another.
 //! 5. **[Walks](Table::first)** meet every key that is present throughout exactly once.
 //! 6. **A table owns its garbage.** Destructors run only inside its own calls, and when `drop` returns
-//!    every key and value has been dropped once. They run some time after the removal, in batches and
-//!    on any writing thread; [`reclaim`](Table::reclaim) runs them now.
+//!    every key and value has been dropped once. They run a few writes after the removal, on any
+//!    writing thread; [`reclaim`](Table::reclaim) runs them now, and
+//!    [`drop_promptly`](Table::drop_promptly) always.
 //! 7. **Panics and re-entry** in `Hash`, `Eq`, `Clone`, `Drop` or a callback leave it sound and usable.
-//!    A panic in a listener, or in the destructor of an entry that an earlier call removed, is reported
-//!    by the panic hook and does not unwind out of the write that happened to run it.
+//!    A panic in a listener, or in the destructor of an entry, is reported by the panic hook and does
+//!    not unwind out of the call that happened to run it. Only the table's own `drop` passes one on.
 //!
 //! # Features
 //!
@@ -107,7 +109,8 @@ mod manual {
     pages!(
         cache: "../docs/cache.md",
         migrating: "../docs/migrating.md",
-        policies: "../docs/policies.md"
+        policies: "../docs/policies.md",
+        reclamation: "../docs/reclamation.md"
     );
 }
 

@@ -1,7 +1,6 @@
 //! Memory follows the contents, and the table owns its garbage.
 //!
-//! The allocator counts bytes for the whole process, and a pin holds back every table, so the tests
-//! take turns.
+//! The allocator counts bytes for the whole process, so the tests take turns.
 
 use std::alloc::System;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};

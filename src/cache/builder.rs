@@ -120,7 +120,8 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     }
 
     /// How many writes an ordered policy may have yet to hear of. A caller that finds the queue full
-    /// **waits** until it drains. The default is an eighth of the capacity, from 16 to 1,024.
+    /// **waits** until it drains. The default is an eighth of the capacity, from 16 to 1,024, and
+    /// 16 with [`drop_promptly`](Self::drop_promptly).
     ///
     /// The cache can be over its limits by this many writes, and one for each writer in flight. Each
     /// thread may also have this many reads pending, up to 1,024. A limit above 65,536 counts as that.
@@ -309,8 +310,10 @@ impl Settings {
     }
 
     fn chosen_policy(&mut self) -> Result<Box<dyn Evictor>, SettingsError> {
+        // Values that are scarce enough to drop promptly must not wait in a long queue either.
+        let longest = if self.drop_promptly { 16 } else { 1024 };
         let queueing = Queueing {
-            limit: self.pending_limit.unwrap_or((self.capacity / 8).clamp(16, 1024)),
+            limit: self.pending_limit.unwrap_or((self.capacity / 8).clamp(16, longest)),
             service: self.service.clone(),
         };
         let queued = self.pending_limit.is_some() || self.service.is_some();

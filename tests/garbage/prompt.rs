@@ -304,11 +304,9 @@ fn a_cache_of_900_files_never_has_1000_open() {
 }
 
 #[test]
-fn nor_has_an_ordered_one_with_a_short_queue() {
-    // The default queue would let the cache itself run 112 over.
+fn nor_has_an_ordered_one() {
     for policy in [Policy::Lru, Policy::Fifo, Policy::Lfu] {
-        let setup = Setup { pending_limit: Some(4), ..Kind::Full(policy).setup() };
-        assert_900_files_stay_under_1000(setup);
+        assert_900_files_stay_under_1000(Kind::Full(policy).setup());
     }
 }
 

@@ -194,7 +194,7 @@ impl Kind {
     }
 
     pub fn setup(self) -> Setup {
-        Setup { kind: self, prompt: false, constant_hash: false, budget: None, pending_limit: None }
+        Setup { kind: self, prompt: false, constant_hash: false, budget: None }
     }
 
     pub fn build(self) -> Subject {
@@ -212,7 +212,6 @@ pub struct Setup {
     pub prompt: bool,
     pub constant_hash: bool,
     pub budget: Option<u64>,
-    pub pending_limit: Option<usize>,
 }
 
 impl Setup {
@@ -237,9 +236,6 @@ impl Setup {
         }
         if let Some(budget) = self.budget {
             builder = builder.max_weight(budget);
-        }
-        if let Some(limit) = self.pending_limit {
-            builder = builder.pending_limit(limit);
         }
         if self.prompt { builder.drop_promptly().build() } else { builder.build() }
     }
