@@ -2718,15 +2718,14 @@ impl<'t> Call<'t> {
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn retire_entry(&self, place: Word) {
         self.writes.set(self.writes.get() + 2);
-        self.lease().with(|raw, stash| {
-            if raw.drop_key.or(raw.drop_value).is_some() {
-                // A victim is cold, and its destructors will read it.
-                prefetch(place.pointer(), false);
-                prefetch(
-                    place.pointer().wrapping_add(raw.pools[0].notes_at).wrapping_sub(1),
-                    false,
-                );
-            }
+        let raw = self.raw;
+        if raw.drop_key.or(raw.drop_value).is_some() {
+            // A victim is cold, and its destructors will read it.
+            let (first, size) = (place.pointer(), raw.pools[0].notes_at);
+            prefetch(first, false);
+            prefetch(first.wrapping_add(size).wrapping_sub(1), false);
+        }
+        self.lease().with(|_, stash| {
             let dead = (stash.scans, place);
             stash.queue_for(Glimpse(raw, place)).push_back(dead);
         });

@@ -229,10 +229,12 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Core<K, V, S> {
         target: Target<'_, 'g>,
         life: Life,
     ) -> Result<bool, Fresh<'g>> {
-        let to = (target, Writer::Caller);
-        if !(self.plain && matches!((target, life), (Target::Any | Target::Absent, Life::Usual))) {
-            return self.write(call, hash, pair, to, life);
-        }
+        // Made anew, so that the compiler sees which cases the plain write cannot meet.
+        let to = match (target, life) {
+            (Target::Any, Life::Usual) if self.plain => (Target::Any, Writer::Caller),
+            (Target::Absent, Life::Usual) if self.plain => (Target::Absent, Writer::Caller),
+            _ => return self.write(call, hash, pair, (target, Writer::Caller), life),
+        };
         let fresh = self.engine.prepare(call, pair, 0);
         let is_same =
             |old: &Entry<'g>, fresh: &Fresh<'g>| *self.engine.key(old) == self.engine.pair(fresh).0;
