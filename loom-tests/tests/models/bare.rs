@@ -4,10 +4,10 @@ use crate::engine::{Call, Config, Engine, Entry, Lease, Pacer, Raw};
 use crate::pacer::Pacing;
 use crate::support::{Key, Placed, Value, n};
 
-/// The real pacer, but a thorough `reclaim` prunes the roster instead.
-struct Pruning(Box<dyn Pacer>);
+/// The real pacer, but a thorough `reclaim` calls the function instead.
+struct Tapped(Box<dyn Pacer>, fn(&Raw));
 
-impl Pacer for Pruning {
+impl Pacer for Tapped {
     fn is_strict(&self) -> bool {
         self.0.is_strict()
     }
@@ -17,7 +17,7 @@ impl Pacer for Pruning {
     }
 
     fn reclaim(&self, table: &Raw, thorough: bool) {
-        if thorough { table.prune() } else { self.0.reclaim(table, false) }
+        if thorough { self.1(table) } else { self.0.reclaim(table, false) }
     }
 }
 
@@ -26,8 +26,13 @@ pub struct Bare(pub Engine<Key, Value, Placed, ()>);
 impl Bare {
     /// One cell with `keys`, each with the value 1.
     pub fn new(prompt: bool, keys: &[u16]) -> Self {
+        Self::tapped(prompt, keys, Raw::prune)
+    }
+
+    /// The same, with another function for [`tap`](Self::tap).
+    pub fn tapped(prompt: bool, keys: &[u16], tap: fn(&Raw)) -> Self {
         let config = Config { expected: 0, notes: [0; 3], weighed: false };
-        let pacer = Box::new(Pruning(Pacing::boxed(prompt, None)));
+        let pacer = Box::new(Tapped(Pacing::boxed(prompt, None), tap));
         let bare = Self(Engine::new(Placed::default(), (), config, pacer));
         keys.iter().for_each(|&key| bare.insert(key));
         bare
@@ -77,7 +82,8 @@ impl Bare {
         self.0.reclaim(false);
     }
 
-    pub fn prune(&self) {
+    /// Takes a step that only a pacer can take. As a rule, that is to prune the roster.
+    pub fn tap(&self) {
         self.0.reclaim(true);
     }
 }

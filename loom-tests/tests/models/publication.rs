@@ -2,6 +2,7 @@
 
 use shim::{Model, UnsafeCell, race, race3};
 
+use crate::bare::Bare;
 use crate::script::Call::{self, *};
 use crate::script::table_after;
 use crate::support::{A, C, Table, n};
@@ -52,6 +53,25 @@ fn a_lost_removal() {
 #[test]
 fn a_miss_after_a_clear() {
     check(ONE, &[Clear], gone);
+}
+
+#[test]
+fn a_miss_without_a_use_after_a_clear() {
+    check(ONE, &[Clear], |table| !table.pin().contains_key(&n(A)));
+}
+
+#[test]
+fn a_count_after_a_clear() {
+    check(ONE, &[Clear], Table::is_empty);
+}
+
+/// At full size the pacer asks for it at each scan. The shim checks that the new contents are seen whole.
+#[test]
+fn the_pacers_count_after_a_clear() {
+    Model::preemptions(2).passes(&["count"]).check([()], || {
+        let bare = Bare::tapped(true, &[], |table| assert_eq!(table.count(), 0));
+        race(|| drop(bare.0.clear(|()| ())), || bare.tap());
+    });
 }
 
 #[test]

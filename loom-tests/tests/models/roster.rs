@@ -31,7 +31,7 @@ fn prune_post() {
         let model = Model::preemptions(2).stale_loads(2).reaches(&["dismiss", "join"]);
         model.check([None, Some(1)], move || {
             let bare = Bare::new(prompt, &[A]);
-            race(|| (bare.prune(), bare.remove(A)), || bare.get(A)).1
+            race(|| (bare.tap(), bare.remove(A)), || bare.get(A)).1
         });
     }
 }

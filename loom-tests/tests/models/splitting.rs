@@ -69,3 +69,46 @@ fn a_moved_half_is_not_hashed() {
         sharp(&bare)
     });
 }
+
+fn finish(bare: &Bare) {
+    let call = bare.0.enter();
+    while call.fill_next() {}
+}
+
+/// By the time that the first splitter has lost, the next resize has sealed the blurred cell.
+#[test]
+fn sharpen_seal() {
+    Model::preemptions(1).stale_loads(0).passes(&["renew"]).check([(Some(1), Some(1))], || {
+        let bare = splitting(&[A, C]);
+        race(|| split(&bare, A), || (finish(&bare), bare.grow(), split(&bare, A)));
+        (bare.get(A), bare.get(C))
+    });
+}
+
+/// Whoever ends a resize must see both halves that another thread has filled.
+#[test]
+fn a_resize_is_ended_by_another_thread() {
+    Model::preemptions(2).stale_loads(3).reaches(&["fill_next"]).check([true], || {
+        let bare = splitting(&[A]);
+        let end = || {
+            let call = bare.0.enter();
+            while call.fill_next() {}
+            bare.find(&call, A).is_some()
+        };
+        race(|| split(&bare, A), end).1
+    });
+}
+
+/// The cells that the next directory defers to must be seen filled.
+#[test]
+fn the_next_resize_is_begun_by_another_thread() {
+    Model::preemptions(2).stale_loads(2).reaches(&["begin_resize"]).check([true], || {
+        let bare = splitting(&[A]);
+        let grow = || {
+            let call = bare.0.enter();
+            call.begin_resize(call.directory(), true);
+            bare.find(&call, A).is_some()
+        };
+        race(|| finish(&bare), grow).1
+    });
+}
