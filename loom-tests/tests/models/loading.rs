@@ -128,12 +128,16 @@ const REMOVED: &[(u16, Option<u16>)] = &[(1, None), (2, None), (2, Some(2))];
 
 #[test]
 fn remove_load() {
-    invalidate(model().reaches(&["cancel", "freeze"]), |cache| _ = cache.remove(&n(A)), REMOVED);
+    invalidate(
+        model().reaches(&["cancel_matching", "freeze"]),
+        |cache| _ = cache.remove(&n(A)),
+        REMOVED,
+    );
 }
 
 #[test]
 fn retain_load() {
-    invalidate(model().reaches(&["cancel"]), |cache| cache.retain(|_, _| false), REMOVED);
+    invalidate(model().reaches(&["cancel_matching"]), |cache| cache.retain(|_, _| false), REMOVED);
 }
 
 #[test]
@@ -144,7 +148,7 @@ fn clear_load() {
 #[test]
 fn insert_load() {
     let legal = &[(1, Some(3)), (2, Some(3)), (3, Some(3))];
-    invalidate(model().reaches(&["cancel"]), |cache| _ = cache.insert(n(A), 3), legal);
+    invalidate(model().reaches(&["cancel_matching"]), |cache| _ = cache.insert(n(A), 3), legal);
 }
 
 fn load_anew(cache: &Cache<u16>) {
