@@ -10,6 +10,8 @@ mod heap;
 mod model;
 mod mutant;
 mod seats;
+#[cfg(all(target_os = "linux", target_env = "gnu", target_pointer_width = "64"))]
+mod stacks;
 mod world;
 
 pub use atomic::{AtomicBool, AtomicI64, AtomicPtr, AtomicU64, AtomicUsize, fence};
