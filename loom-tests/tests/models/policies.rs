@@ -65,7 +65,7 @@ mod adaptive {
 
     #[test]
     fn two_inserts_with_room_for_one() {
-        Model::preemptions(2).stale_loads(0).check([vec![B], vec![C]], || {
+        Model::preemptions(2).stale_loads(1).check([vec![B], vec![C]], || {
             let cache = cache(1, &[A]);
             race(|| put(&cache, B), || put(&cache, C));
             left(&cache)

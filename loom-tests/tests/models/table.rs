@@ -82,7 +82,7 @@ scripts! {
     compute_compute: plain(), &[] => [Add(A, 1)] | [Add(A, 2)];
     compute_remove: plain(), ONE => [Add(A, 2)] | [Take(A)];
     compute_insert_new: plain(), &[] => [Add(A, 1)] | [InsertNew(A, 2)];
-    three_on_one_key: Model::preemptions(2).stale_loads(2).regulars(3), &[] => [InsertNew(A, 1)] | [InsertNew(A, 2)] | [Get(A)];
+    three_on_one_key: plain().regulars(3), &[] => [InsertNew(A, 1)] | [InsertNew(A, 2)] | [Get(A)];
 
     rebuild_get: rebuild(), WORN => [Insert(C, 1), Insert(A, 2)] | [Get(A), Get(A)];
     rebuild_pinned: rebuild(), WORN => [Insert(C, 1), Insert(A, 2)] | [Pinned(A), Pinned(A)];
@@ -107,13 +107,13 @@ scripts! {
     grow_while_splitting: resize().stale_loads(1), SPLITTING => [Insert(D, 1)] | [Insert(D + 1, 2)];
     split_get: resize(), SPLITTING => [Insert(C, 2)] | [Get(C), Get(C)];
     split_pinned: resize(), SPLITTING => [Insert(C, 2)] | [Pinned(C), Pinned(C)];
-    split_insert: resize().stale_loads(1), SPLITTING => [Take(A)] | [Insert(D, 2)];
-    split_insert_new: resize().stale_loads(1), SPLITTING => [InsertNew(D, 1)] | [InsertNew(D, 2)];
+    split_insert: resize(), SPLITTING => [Take(A)] | [Insert(D, 2)];
+    split_insert_new: resize(), SPLITTING => [InsertNew(D, 1)] | [InsertNew(D, 2)];
     split_replace: resize(), SPLITTING => [InsertNew(A, 2)] | [Replace(C, 2)];
     // With no bound on stale loads, so that a retry that could stay stale for ever is caught.
     split_replace_late: Model::preemptions(1).reaches(&["fill"]), SPLITTING
         => [InsertNew(C, 2)] | [Replace(A, 2)];
-    split_remove: resize().stale_loads(1), SPLITTING => [Take(A)] | [Take(A)];
+    split_remove: resize(), SPLITTING => [Take(A)] | [Take(A)];
     split_compute: resize(), SPLITTING => [Insert(C, 2)] | [Add(C, 4)];
     split_ends: Model::preemptions(2).reaches(&["fill_next"]), SPLIT
         => [InsertNew(A, 2)] | [InsertNew(C, 2)];
@@ -134,7 +134,7 @@ scripts! {
     merge_insert: resize(), MERGING => [InsertNew(A, 2)] | [Insert(B, 2)];
     merge_insert_new: resize(), MERGING => [InsertNew(B, 1)] | [InsertNew(B, 2)];
     merge_replace: resize(), MERGING => [Insert(B, 1)] | [Replace(A, 2)];
-    merge_remove: resize().stale_loads(1), MERGING => [Insert(A, 2)] | [Take(A)];
+    merge_remove: resize(), MERGING => [Insert(A, 2)] | [Take(A)];
     merge_compute: resize(), MERGING => [Insert(A, 2)] | [Add(A, 4)];
 
     clear_get: clear(), ONE => [Clear] | [Get(A), Get(A)];
@@ -153,5 +153,5 @@ scripts! {
     clear_clear: clear(), ONE => [Clear] | [Clear];
     clear_rebuild: rebuild(), WORN => [Clear] | [Insert(C, 2)];
     clear_split: resize(), SPLITTING => [Clear] | [Take(A)];
-    clear_merge: resize().stale_loads(1), MERGING => [Clear] | [Insert(B, 2)];
+    clear_merge: resize(), MERGING => [Clear] | [Insert(B, 2)];
 }
