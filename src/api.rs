@@ -30,7 +30,7 @@ macro_rules! shared_api {
                 Q: Hash + ?Sized,
                 K: Lookup<Q>,
             {
-                Store::read(self.store(), key, f)
+                Store::read(self.store(), self.store().engine().hash(key), key, f)
             }
 
             /// Pins the thread, for many reads that return references.

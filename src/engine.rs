@@ -139,6 +139,10 @@ pub mod sync {
         pub(super) fn with_mut<R>(&self, f: impl FnOnce(*mut T) -> R) -> R {
             f(self.0.get())
         }
+
+        pub(super) fn with<R>(&self, f: impl FnOnce(*const T) -> R) -> R {
+            f(self.0.get())
+        }
     }
 
     pub(super) fn pin() -> Guard {
@@ -448,6 +452,12 @@ impl<K, V, S, X> Engine<K, V, S, X> {
             };
             let (slot, word) = (&line[index], Word(line[index].load(Acquire)));
             let pair = word.near()?.cast_const().cast::<(K, V)>();
+            if mem::needs_drop::<V>() && align_of::<V>() >= align_of::<usize>() {
+                // So that a miss on what the value owns overlaps that on what the key owns.
+                let words = (size_of::<V>() / size_of::<usize>()).min(2);
+                let value = (&raw const (*pair).1).cast::<usize>();
+                (0..words).for_each(|word| prefetch_pointee(value.add(word), false));
+            }
             let wanted = wanted(&(*pair).0, &era.1, Glimpse(&self.raw, word));
             wanted.then_some(Some((slot, word, pair)))
         }
@@ -2211,7 +2221,7 @@ mod scalar {
     pub(super) fn prefetch(_: *const u8, _: bool) {}
 
     #[inline]
-    pub(super) unsafe fn prefetch_pointee(_: *const usize) {}
+    pub(super) unsafe fn prefetch_pointee(_: *const usize, _: bool) {}
 }
 
 /// The same as `scalar`, in SSE2.
@@ -2276,24 +2286,27 @@ mod vector {
         }
     }
 
-    /// Asks for the right to write what `word` points to, should it be a pointer.
+    /// Asks for what `word` points to, should it be a pointer: to read it, or to write its first two lines.
     ///
     /// # Safety
     /// `word` is aligned and allocated. It may be padding, or an atomic that is being written.
     #[inline]
-    pub(super) unsafe fn prefetch_pointee(word: *const usize) {
+    pub(super) unsafe fn prefetch_pointee(word: *const usize, write: bool) {
+        macro_rules! fetch {
+            ($($line:literal),*) => {
+                // A small number would cost a walk of the page tables.
+                asm!(
+                    "mov {to}, [{word}]", "cmp {to}, 0x10000", "cmovb {to}, {word}", $($line,)*
+                    word = in(reg) word, to = out(reg) _, options(nostack, readonly),
+                )
+            };
+        }
         // SAFETY: what is loaded never leaves the assembly, so a program can see no effect.
         unsafe {
-            asm!(
-                "mov {pointer}, [{word}]",
-                // A small number would cost a walk of the page tables.
-                "cmp {pointer}, 0x10000",
-                "cmovb {pointer}, {word}",
-                "prefetchw [{pointer}]",
-                word = in(reg) word,
-                pointer = out(reg) _,
-                options(nostack, readonly),
-            );
+            match write {
+                true => fetch!("prefetchw [{to}]", "prefetchw [{to} + 64]"),
+                false => fetch!("prefetcht0 [{to}]"),
+            }
         }
     }
 }
@@ -2471,6 +2484,7 @@ impl Stash {
                 |destructor: unsafe fn(_)| catch_unwind(|| unsafe { destructor(place.pointer()) });
             destructor.map_or(Ok(()), drop).unwrap_or_else(&mut *caught);
         };
+        let mut key = None;
         if let Some((scan, place)) = pop_before(&mut self.values, self.values_ripe) {
             freed = true;
             if self.hazards.contains(&place) {
@@ -2483,14 +2497,17 @@ impl Stash {
                 }
                 run(raw.drop_value, place);
                 match scan < self.ripe {
-                    true => self.keys.push_front((scan, place)),
+                    true => key = Some((scan, place)),
                     false => self.keys.push_back((scan, place)),
                 }
             }
         }
         if raw.drop_key.is_none() {
-            freed |= self.free_places(raw);
-        } else if let Some((_, place)) = pop_before(&mut self.keys, self.ripe) {
+            freed |= !self.keys.is_empty() && self.free_places(raw);
+        } else if key.is_none() {
+            key = pop_before(&mut self.keys, self.ripe);
+        }
+        if let Some((_, place)) = key {
             freed = true;
             if raw.drop_value.is_none() {
                 raw.prefetch_ahead(&self.keys);
@@ -2792,7 +2809,7 @@ impl Raw {
         };
         for word in 0..(self.pools[0].notes_at / size_of::<usize>()).min(8) {
             // SAFETY: the words lie within a 16-aligned entry that is not yet freed.
-            unsafe { prefetch_pointee(pair.add(word)) };
+            unsafe { prefetch_pointee(pair.add(word), true) };
         }
     }
 
@@ -3201,6 +3218,79 @@ impl<T: Send + Sync + 'static> Swap<T> {
             call.retire(Block::Boxed(Box::new(garbage)));
         }
         swapped.is_ok()
+    }
+}
+
+/// A value that one thread puts in and takes out, and that others may look at meanwhile. No call waits:
+/// each fails instead. It goes from open to full, to shut, and is then reopened.
+pub struct TryCell<T> {
+    /// `OPEN`, `BUSY`, `SHUT`, or `FULL` plus the number of readers.
+    state: AtomicUsize,
+    value: UnsafeCell<Option<T>>,
+}
+
+// SAFETY: through `&self` any thread may read the value (`Sync`) and take it (`Send`).
+unsafe impl<T: Send + Sync> Sync for TryCell<T> {}
+
+impl<T> Default for TryCell<T> {
+    fn default() -> Self {
+        Self { state: AtomicUsize::new(Self::OPEN), value: UnsafeCell::default() }
+    }
+}
+
+impl<T> TryCell<T> {
+    const OPEN: usize = 0;
+    const BUSY: usize = 1;
+    const SHUT: usize = 2;
+    const FULL: usize = 3;
+
+    /// Swaps the contents with `value`, if the state is `from`.
+    #[inline]
+    fn exchange(&self, [from, to]: [usize; 2], value: &mut Option<T>) {
+        // Acquire pairs with the last `exchange`, and with the end of each `peek`.
+        if self.state.compare_exchange(from, Self::BUSY, Acquire, Relaxed).is_ok() {
+            // SAFETY: there was no reader, and while the state is `BUSY` no other call succeeds.
+            self.value.with_mut(|own| mem::swap(unsafe { &mut *own }, value));
+            self.state.store(to, Release);
+        }
+    }
+
+    /// Hands `value` back unless the cell is open.
+    #[inline]
+    pub fn put(&self, value: T) -> Result<(), T> {
+        let mut value = Some(value);
+        self.exchange([Self::OPEN, Self::FULL], &mut value);
+        value.map_or(Ok(()), Err)
+    }
+
+    /// Shuts the cell, if it is full and nobody is looking.
+    #[inline]
+    pub fn take(&self) -> Option<T> {
+        let mut value = None;
+        self.exchange([Self::FULL, Self::SHUT], &mut value);
+        value
+    }
+
+    /// Opens the cell, if it is shut. Release hands on what the caller did with it shut.
+    #[inline]
+    pub fn reopen(&self) {
+        let _ = self.state.compare_exchange(Self::SHUT, Self::OPEN, Release, Relaxed);
+    }
+
+    /// What `f` makes of the value, if the cell is full.
+    pub fn peek<R>(&self, f: impl FnOnce(&T) -> R) -> Option<R> {
+        struct Reader<'a>(&'a AtomicUsize);
+        impl Drop for Reader<'_> {
+            fn drop(&mut self) {
+                self.0.fetch_sub(1, Release);
+            }
+        }
+        // Each reader has a stack frame, so their number cannot wrap.
+        let enter = |state| (state >= Self::FULL).then_some(state + 1);
+        let _reader =
+            self.state.fetch_update(Acquire, Relaxed, enter).ok().map(|_| Reader(&self.state))?;
+        // SAFETY: while we are counted, no `exchange` succeeds.
+        self.value.with(|value| unsafe { &*value }.as_ref().map(f))
     }
 }
 

@@ -14,6 +14,8 @@
 //! - [`Table`] grows and shrinks with its contents, like an ETS `set`.
 //! - [`Cache`] has the same calls and an exact capacity. Its [builder](CacheBuilder) adds expiry,
 //!   weights, events, statistics and other [policies](Policy).
+//! - [`LoadingCache`] and [`AsyncLoadingCache`] come from the same builder, and fill themselves from a
+//!   source that may be slow or down.
 //!
 //! # Promises
 //!
@@ -45,6 +47,7 @@
 //! | `persistent` | `PersistentLru`: an immutable LRU whose old versions stay usable |
 //! | `serde` | `Serialize` and `Deserialize` for `Table` |
 //! | `snapshot` | `save` and `load`, to one file that survives a crash |
+//! | `tokio` | `AsyncLoader::tokio`, which brings tokio's `spawn` and timer |
 
 #![deny(unsafe_code)]
 
@@ -61,6 +64,7 @@ mod hasher;
 mod iter;
 mod key;
 mod loading;
+mod loading_cache;
 #[cfg(feature = "manager")]
 pub mod manager;
 #[cfg(doctest)]
@@ -90,6 +94,9 @@ pub use expiry::{Clock, Expiry, Janitor, ManualClock, Remaining};
 pub use hasher::{DefaultHasher, DefaultState};
 pub use iter::{Iter, Keys};
 pub use key::{Lookup, Pair};
+pub use loading_cache::{
+    AsyncLoader, AsyncLoadingCache, LoadError, LoadTask, Loader, LoadingCache,
+};
 #[cfg(feature = "persistent")]
 pub use persistent::PersistentLru;
 pub use policy::name::Policy;

@@ -1,5 +1,7 @@
 //! What a cache can tell about itself.
 
+use std::time::{Duration, Instant};
+
 use crossbeam_utils::CachePadded;
 
 use crate::engine::Striped;
@@ -37,8 +39,16 @@ pub struct Stats {
     pub expirations: u64,
     /// Steps of the generation counter.
     pub flips: u64,
-    /// Loaders started, whether or not they succeeded.
+    /// Loaders started, whether or not they succeeded. A bulk load counts once.
     pub loads: u64,
+    /// Loaders that failed, panicked, timed out or were dropped.
+    pub failed_loads: u64,
+    /// The real time that all loaders took, as far as they have ended.
+    pub load_time: Duration,
+    /// The loads that were [reloads](crate::CacheBuilder::refresh_after).
+    pub refreshes: u64,
+    /// What the evicted entries weighed, modulo 2<sup>64</sup>. Without a weigher, each weighs one.
+    pub evicted_weight: u64,
 }
 
 impl Stats {
@@ -62,20 +72,39 @@ pub(crate) enum Count {
     Eviction,
     Expiration,
     Load,
+    FailedLoad,
+    LoadNanos,
+    Refresh,
+    EvictedWeight,
 }
 
 /// Counters of its own for each thread, so that counting shares no memory.
 #[derive(Default)]
-pub(crate) struct Counters(Striped<CachePadded<[AtomicU64; Count::Load as usize + 1]>>);
+pub(crate) struct Counters(Striped<CachePadded<[AtomicU64; Count::EvictedWeight as usize + 1]>>);
 
 impl Counters {
-    pub(crate) fn add(&self, count: Count) {
-        self.0.get(seat())[count as usize].fetch_add(1, Relaxed);
+    /// Cold, so that a read with no statistics stays in registers.
+    #[cold]
+    pub(crate) fn add(&self, count: Count, amount: u64) {
+        self.0.get(seat())[count as usize].fetch_add(amount, Relaxed);
+    }
+
+    pub(crate) fn begin_load(&self) -> Instant {
+        self.add(Count::Load, 1);
+        Instant::now()
+    }
+
+    pub(crate) fn end_load(&self, began: Instant, failed: bool) {
+        self.add(Count::LoadNanos, began.elapsed().as_nanos() as u64);
+        if failed {
+            self.add(Count::FailedLoad, 1);
+        }
     }
 
     pub(crate) fn sum(&self, flips: u64) -> Stats {
-        let sum =
-            |count| self.0.iter().map(|(_, counts)| counts[count as usize].load(Relaxed)).sum();
+        let all =
+            |count| self.0.iter().map(move |(_, counts)| counts[count as usize].load(Relaxed));
+        let sum = |count| all(count).fold(0, u64::wrapping_add);
         Stats {
             recent_hits: sum(Count::RecentHit),
             stale_hits: sum(Count::StaleHit),
@@ -85,6 +114,10 @@ impl Counters {
             expirations: sum(Count::Expiration),
             flips,
             loads: sum(Count::Load),
+            failed_loads: sum(Count::FailedLoad),
+            load_time: all(Count::LoadNanos).map(Duration::from_nanos).sum(),
+            refreshes: sum(Count::Refresh),
+            evicted_weight: sum(Count::EvictedWeight),
         }
     }
 }

@@ -45,9 +45,12 @@ pub(crate) trait Store: Sized {
     /// Whether reads are commonly routine.
     fn has_routine(&self) -> bool;
 
-    /// Whether [`live`](Self::live) and [`on_read`](Self::on_read) would do nothing for a read of this
+    /// Whether [`live`](Self::live) and [`on_read`](Self::on_read) would only count a read of this
     /// entry. Asked only if [`has_routine`](Self::has_routine), and calls no user code.
     fn is_routine(&self, state: &Self::State, entry: Glimpse<'_>) -> bool;
+
+    /// Counts a routine read that has hit, or missed.
+    fn on_routine_read(&self, _hit: bool) {}
 
     /// Whether [`live`](Self::live) could do anything but return this entry.
     fn may_expire(entry: Glimpse<'_>) -> bool;
@@ -146,15 +149,17 @@ pub(crate) trait Store: Sized {
     /// What `f` makes of the value of `key`, as a use. A routine read calls nothing, and so stays in
     /// registers; any other starts over.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn read<Q, R>(&self, key: &Q, mut f: impl FnOnce(&Self::Value) -> R) -> Option<R>
+    fn read<Q, R>(&self, hash: u64, key: &Q, mut f: impl FnOnce(&Self::Value) -> R) -> Option<R>
     where
-        Q: Hash + ?Sized,
+        Q: ?Sized,
         Self::Key: Lookup<Q>,
     {
-        let hash = self.engine().hash(key);
         if self.has_routine() {
             f = match self.engine().read_quickly(hash, self.routine(key), f, |f, _, it| f(it)) {
-                Ok(result) => return result,
+                Ok(result) => {
+                    self.on_routine_read(result.is_some());
+                    return result;
+                }
                 Err(f) => f,
             };
         }
@@ -196,7 +201,10 @@ pub(crate) trait Store: Sized {
     {
         let hash = self.engine().hash(key);
         match self.has_routine().then(|| pin.get_quickly(hash, self.routine(key))) {
-            Some(Some(value)) => value,
+            Some(Some(value)) => {
+                self.on_routine_read(value.is_some());
+                value
+            }
             _ => self.get_pinned_fully(pin, hash, key, Usage::Used),
         }
     }

@@ -7,16 +7,16 @@ use std::{fmt, io};
 
 use super::Cache;
 use super::core::Core;
-use super::operation::{Contents, Features};
-use crate::engine::{Config, Engine};
+use super::settings::{LoadSettings, Settings, SettingsError};
+use crate::engine::Engine;
 use crate::events::{Event, Listener};
-use crate::expiry::{Clock, Expiry, Lifetime, Time, nanos};
+use crate::expiry::{Clock, Time, nanos};
 use crate::hasher::DefaultState;
 use crate::pacer::Pacing;
-use crate::policy::name::{self, Policy};
-use crate::policy::{EvictionOrder, Evictor, MakeOrder, Queueing, Service};
-use crate::sync::{AtomicUsize, unpoisoned};
-use crate::weight::{Budget, Weigher};
+use crate::policy::name::Policy;
+use crate::policy::{EvictionOrder, Service};
+use crate::sync::unpoisoned;
+use crate::weight::Weigher;
 
 /// Starts the policy thread. It is picked where the bounds that a thread needs are known to hold.
 type StartService<K, V, S> = fn(&Arc<Core<K, V, S>>, Arc<Service>) -> io::Result<Box<dyn Send>>;
@@ -41,22 +41,6 @@ pub struct CacheBuilder<K, V, S = DefaultState> {
     listener: Option<Listener<K, V>>,
     start_service: Option<StartService<K, V, S>>,
     settings: Settings,
-}
-
-/// The settings that do not depend on the cache's types.
-struct Settings {
-    capacity: usize,
-    max_weight: Option<u64>,
-    expiry: Expiry,
-    clock: Option<Box<dyn Clock>>,
-    statistics: bool,
-    drop_promptly: bool,
-    policy: Option<Policy>,
-    custom_policy: Option<Box<MakeOrder>>,
-    pending_limit: Option<usize>,
-    service: Option<Arc<Service>>,
-    /// Set with the first setting that concerns policies, so that other programs link only the default.
-    choose_policy: fn(&mut Self) -> Result<Box<dyn Evictor>, SettingsError>,
 }
 
 impl<K, V, S: Default> Default for CacheBuilder<K, V, S> {
@@ -175,7 +159,11 @@ impl<K, V, S> CacheBuilder<K, V, S> {
 
     /// Where expiry gets the time, such as a [`ManualClock`](crate::ManualClock).
     pub fn clock(self, clock: impl Clock) -> Self {
-        self.with(|it| it.clock = Some(Box::new(clock)))
+        self.time(Time(Some(Arc::new(clock))))
+    }
+
+    pub(crate) fn time(self, time: Time) -> Self {
+        self.with(|it| it.time = time)
     }
 
     /// Hears each change after it has happened, on the thread that made it.
@@ -234,6 +222,49 @@ impl<K, V, S> CacheBuilder<K, V, S> {
         self.with(|it| it.drop_promptly = true)
     }
 
+    /// For a [loading cache](crate::LoadingCache): a read of an entry that was written this long ago
+    /// returns it at once, and starts one reload in the background.
+    ///
+    /// A reload that fails leaves the old value until it expires, and a later read tries again. Entries
+    /// that nobody reads are not reloaded, so set a longer [`time_to_live`](Self::time_to_live) too.
+    #[doc(alias = "refresh_after_write")]
+    pub fn refresh_after(self, age: Duration) -> Self {
+        self.with(|it| it.loading.refresh_after = Some(age))
+    }
+
+    /// Adds a random time up to this to each entry's [`refresh_after`](Self::refresh_after), so that
+    /// entries that were loaded together do not come due together.
+    pub fn refresh_jitter(self, most: Duration) -> Self {
+        self.with(|it| it.loading.refresh_jitter = Some(most))
+    }
+
+    /// For a [loading cache](crate::LoadingCache): a load that takes longer than this, in real time,
+    /// ends with [`LoadError::TimedOut`](crate::LoadError::TimedOut), and its key can load again.
+    ///
+    /// An async loader is dropped then. A blocking one cannot be, so with this setting each runs on a
+    /// thread of its own, and a late result is discarded.
+    pub fn load_timeout(self, timeout: Duration) -> Self {
+        self.with(|it| it.loading.load_timeout = Some(timeout))
+    }
+
+    /// For a [loading cache](crate::LoadingCache): after a failed load, callers of that key get the same
+    /// error for this long, and the source is left alone.
+    pub fn failure_backoff(self, first: Duration) -> Self {
+        self.with(|it| it.loading.failure_backoff = Some(first))
+    }
+
+    /// Doubles the [`failure_backoff`](Self::failure_backoff) with each failure in a row, up to this.
+    pub fn max_failure_backoff(self, longest: Duration) -> Self {
+        self.with(|it| it.loading.max_failure_backoff = Some(longest))
+    }
+
+    /// For a [loading cache](crate::LoadingCache): how long it remembers that the source has no value for
+    /// a key. Without this, the next caller asks again.
+    #[doc(alias = "negative_ttl")]
+    pub fn absent_time_to_live(self, time_to_live: Duration) -> Self {
+        self.with(|it| it.loading.absent_time_to_live = Some(time_to_live))
+    }
+
     /// The cache.
     ///
     /// # Panics
@@ -251,6 +282,18 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     /// # Errors
     /// If the settings contradict each other, or the policy thread cannot be started.
     pub fn try_build(self) -> Result<Cache<K, V, S>, SettingsError> {
+        self.settings.loading.check_unused()?;
+        self.assemble()
+    }
+
+    /// The cache within a loading cache, and the settings that are left to that.
+    pub(crate) fn try_build_inner(self) -> Result<(Cache<K, V, S>, LoadSettings), SettingsError> {
+        let loading = self.settings.loading;
+        loading.check()?;
+        Ok((self.assemble()?, loading))
+    }
+
+    fn assemble(self) -> Result<Cache<K, V, S>, SettingsError> {
         let Self { hasher, weigher, listener, start_service, settings } = self;
         let (service, prompt) = (settings.service.clone(), settings.drop_promptly);
         let (features, contents, config) = settings.assemble(weigher.is_some())?;
@@ -274,61 +317,6 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     }
 }
 
-impl Settings {
-    fn new() -> Self {
-        Self {
-            capacity: usize::MAX,
-            max_weight: None,
-            expiry: Expiry::NEVER,
-            clock: None,
-            statistics: false,
-            drop_promptly: false,
-            policy: None,
-            custom_policy: None,
-            pending_limit: None,
-            service: None,
-            choose_policy: |_| Ok(name::default_evictor()),
-        }
-    }
-
-    fn assemble(mut self, weighed: bool) -> Result<(Features, Contents, Config), SettingsError> {
-        if self.max_weight.is_some() && !weighed {
-            return Err(SettingsError::NoWeigher);
-        }
-        let policy = (self.choose_policy)(&mut self)?;
-        let features = Features {
-            capacity: AtomicUsize::new(self.capacity),
-            policy: policy.traits(),
-            budget: weighed.then(|| Budget::new(self.max_weight.unwrap_or(u64::MAX))),
-            expiry: self.expiry,
-            time: Time(self.clock),
-            counters: self.statistics.then(Box::default),
-        };
-        let common = usize::from(weighed) + usize::from(features.policy.has_note);
-        let notes = Lifetime::NOTES.map(|notes| common + notes);
-        Ok((features, Contents::new(policy, 0), Config { expected: 0, notes, weighed }))
-    }
-
-    fn chosen_policy(&mut self) -> Result<Box<dyn Evictor>, SettingsError> {
-        // Values that are scarce enough to drop promptly must not wait in a long queue either.
-        let longest = if self.drop_promptly { 16 } else { 1024 };
-        let queueing = Queueing {
-            limit: self.pending_limit.unwrap_or((self.capacity / 8).clamp(16, longest)),
-            service: self.service.clone(),
-        };
-        let queued = self.pending_limit.is_some() || self.service.is_some();
-        match (self.custom_policy.take(), self.policy.unwrap_or_default()) {
-            (Some(_), policy) if self.policy.is_some() => Err(SettingsError::TwoPolicies(policy)),
-            (None, policy) if queued && !policy.is_ordered() => {
-                Err(SettingsError::NotOrdered(policy))
-            }
-            _ if queueing.limit == 0 => Err(SettingsError::ZeroPendingLimit),
-            (Some(make_order), _) => Ok(queueing.evictor(make_order)),
-            (None, policy) => Ok(policy.evictor(queueing)),
-        }
-    }
-}
-
 impl<K, V, S> fmt::Debug for CacheBuilder<K, V, S> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("CacheBuilder")
@@ -341,41 +329,3 @@ impl<K, V, S> fmt::Debug for CacheBuilder<K, V, S> {
             .finish_non_exhaustive()
     }
 }
-
-/// Settings that do not go together.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum SettingsError {
-    /// A maximum weight was set on a cache with no weigher.
-    NoWeigher,
-    /// A custom policy was set beside this built-in one.
-    TwoPolicies(Policy),
-    /// A pending limit or a policy thread was set for this policy, which is not ordered.
-    NotOrdered(Policy),
-    /// The pending limit is zero.
-    ZeroPendingLimit,
-    /// The system would not start the policy thread, for this reason.
-    NoThread(io::ErrorKind),
-}
-
-impl fmt::Display for SettingsError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::NoWeigher => f.write_str(
-                "`max_weight` needs a `weigher`; to limit the number of entries, set `capacity`",
-            ),
-            Self::TwoPolicies(policy) => {
-                write!(f, "both `custom_policy` and the policy `{policy}` are set; keep one")
-            }
-            Self::NotOrdered(policy) => write!(
-                f,
-                "`pending_limit` and `policy_thread` need an ordered policy such as `lru`; \
-                 `{policy}` has no queue"
-            ),
-            Self::ZeroPendingLimit => f.write_str("`pending_limit` must be at least 1"),
-            Self::NoThread(kind) => write!(f, "cannot start the policy thread: {kind}"),
-        }
-    }
-}
-
-impl std::error::Error for SettingsError {}

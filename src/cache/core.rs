@@ -1,7 +1,7 @@
 //! The parts of a cache put together, and the steps that need the types of its keys and values.
 
 use std::hash::{BuildHasher, Hash};
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
 use super::operation::{Contents, Features, Notification, Notify, Operation, Writer};
 use crate::engine::{Call, Engine, Entry, Fresh, Glimpse, Lazy};
@@ -9,12 +9,13 @@ use crate::events::{Cause, Event, Listener};
 use crate::expiry::{Expiry, Lifetime, Maintain};
 use crate::loading::Flights;
 use crate::policy::{Context, Evictor};
+use crate::stats::Count;
 use crate::store::{Store, Target, Usage};
 use crate::sync::{Relaxed, SeqCst};
 use crate::weight::Weigher;
 
 /// An entry's notes are its weight, if the cache has a weigher, the policy's note, if that needs one,
-/// and last its [`Lifetime`], if it has one.
+/// when it is due, if the cache refreshes, and last its [`Lifetime`], if it has one.
 pub(crate) struct Core<K, V, S> {
     pub(crate) engine: Engine<K, V, S, Contents>,
     pub(crate) features: Features,
@@ -24,7 +25,7 @@ pub(crate) struct Core<K, V, S> {
     pub(super) plain: bool,
     pub(crate) weigher: Option<Weigher<K, V>>,
     pub(super) listener: Option<Listener<K, V>>,
-    pub(super) flights: Lazy<Flights<K, V>>,
+    pub(crate) flights: Lazy<Arc<Flights<K, V>>>,
     /// Dropping one of these makes a background thread let go of the cache.
     pub(super) threads: Mutex<Vec<Box<dyn Send>>>,
 }
@@ -76,11 +77,33 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
             fresh.notes()[0].store(weigher(key, value), Relaxed);
         }
         lifetime.inspect(|lifetime| lifetime.write(fresh.notes()));
+        if let Some(refresh) = &self.features.refresh {
+            let copied = match (target, writer) {
+                (Target::Over(old, _), Writer::Retiming) => Some(old.glimpse()),
+                _ => None,
+            };
+            refresh.schedule(fresh.notes(), (hash, &operation.now), copied);
+        }
         if self.listener.is_some() {
             // By the time that it is reported, another thread may have removed it.
             fresh.hold();
         }
         operation.write_any(hash, fresh, (target, writer))
+    }
+
+    /// [`write`](Self::write) for a cache that [is plain](Features::is_plain), compiled for its types.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn write_plain<'g>(
+        &'g self,
+        call: &'g Call<'g>,
+        hash: u64,
+        pair: (K, V),
+        to: (Target<'_, 'g>, Writer<'_>),
+    ) -> Result<bool, Fresh<'g>> {
+        let fresh = self.engine.prepare(call, pair, 0);
+        let is_same =
+            |old: &Entry<'g>, fresh: &Fresh<'g>| *self.engine.key(old) == self.engine.pair(fresh).0;
+        Operation { listener: None, ..self.operation(call) }.write::<true>(hash, fresh, to, is_same)
     }
 
     /// Runs `f` on the policy, in a call of its own.
@@ -196,6 +219,11 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Core<K, V, S> {
     }
 
     #[inline]
+    fn on_routine_read(&self, hit: bool) {
+        self.features.count(if hit { Count::RecentHit } else { Count::Miss });
+    }
+
+    #[inline]
     fn may_expire(entry: Glimpse<'_>) -> bool {
         Lifetime::is_in(entry)
     }
@@ -235,10 +263,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Core<K, V, S> {
             (Target::Absent, Life::Usual) if self.plain => (Target::Absent, Writer::Caller),
             _ => return self.write(call, hash, pair, (target, Writer::Caller), life),
         };
-        let fresh = self.engine.prepare(call, pair, 0);
-        let is_same =
-            |old: &Entry<'g>, fresh: &Fresh<'g>| *self.engine.key(old) == self.engine.pair(fresh).0;
-        Operation { listener: None, ..self.operation(call) }.write::<true>(hash, fresh, to, is_same)
+        self.write_plain(call, hash, pair, to)
     }
 
     #[inline]
@@ -247,6 +272,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Core<K, V, S> {
     }
 
     fn clear(&self) {
+        self.on_write(&self.engine.enter(), None, |_| true);
         self.replace_contents(Contents::renewed);
         self.listener.as_ref().inspect(|listener| listener.tell(Event::Cleared));
         self.engine.reclaim(false);

@@ -1,214 +1,207 @@
-//! Reading through the cache: one load for each key at a time.
+//! The steps of a load and of a reload, which all loading calls share.
 
-use std::convert::Infallible;
-use std::future::poll_fn;
+use std::borrow::Cow;
 use std::hash::{BuildHasher, Hash};
-use std::pin::{Pin, pin};
+use std::sync::Arc;
 
-use super::Cache;
 use super::core::{Core, Life};
 use super::operation::{Load, Writer};
-use crate::expiry::Expiry;
-use crate::loading::{Flights, Loader, Role};
-use crate::stats::Count;
+use crate::engine::{Call, Entry, Glimpse};
+use crate::expiry::Reload;
+use crate::key::Lookup;
+use crate::loading::{Caller, Claim, Flights, Role, Turn, Waiter};
 use crate::store::{Store, Target, Usage};
 
-impl<K, V> Load for Loader<'_, K, V> {
+impl<K, V> Load for Claim<'_, K, V> {
+    #[inline]
     fn is_wanted(&self) -> bool {
-        Loader::is_wanted(self)
+        Claim::is_wanted(self)
     }
 
+    #[inline]
     fn end(&self) {
-        Loader::end(self);
+        Claim::end(self);
     }
 }
+
+/// Where a caller that has missed stands.
+pub(crate) enum Step<'a, K, V> {
+    /// A value has arrived meanwhile.
+    Found(V),
+    Load(Claim<'a, K, V>),
+    Wait(Waiter<'a, K, V>, K),
+}
+
+/// A caller's way to the flights: borrowed, or shared for a load that outlives it.
+pub(crate) type Access<'a, K, V> = Cow<'a, Arc<Flights<K, V>>>;
 
 impl<K: Hash + Eq, V: Clone, S: BuildHasher> Core<K, V, S> {
-    /// Starts or joins a load of a key that was missed. `Err` is a value that has arrived meanwhile.
-    fn begin_load(&self, mut key: K) -> Result<Role<'_, K, V>, V> {
-        let hash = self.engine.hash(&key);
+    #[inline]
+    pub(crate) fn flights(&self) -> &Arc<Flights<K, V>> {
+        self.flights.get_or_init(|| Flights::new(None))
+    }
+
+    /// Starts or joins the load of a key that was missed.
+    #[inline]
+    pub(crate) fn begin_load<'a>(
+        &self,
+        flights: &Access<'a, K, V>,
+        (hash, mut key): (u64, K),
+        caller: Caller,
+    ) -> Step<'a, K, V> {
         loop {
             let call = self.engine.enter();
-            // These two may call a listener. They come before the flight, so that it may load this key.
+            // This may call a listener. It comes before the flight, so that it may load this key.
             self.operation(&call).purge_in_passing(hash);
-            if let Some((_, value)) = self.fetch(&call, hash, &key, Usage::Untouched) {
-                return Err(value.clone());
-            }
-            let contents = self.engine.state(&call).identity.get_or_init(Default::default);
-            let loader = match self.flights.get_or_init(Flights::default).join(hash, key, contents)
-            {
-                Role::Load(loader) => loader,
-                waiting => return Ok(waiting),
+            key = match Flights::join(flights.clone(), hash, key, caller) {
+                Role::Wait(waiter, key) => return Step::Wait(waiter, key),
+                Role::Load(mut claim) => match self.confirm(&call, &mut claim) {
+                    None => return Step::Load(claim),
+                    Some(_) => claim.abandon(),
+                },
             };
-            // The last flight may have stored its result and ended since our look.
-            if loader.with_key(|key| self.find(&call, hash, key)).is_none() {
-                self.features.count(Count::Load);
-                return Ok(Role::Load(loader));
+            drop(call);
+            if let Some(value) = self.read_fully(hash, &key, Usage::Untouched, V::clone) {
+                return Step::Found(value);
             }
-            key = loader.abandon();
         }
     }
 
-    /// Shares a loaded value with the waiters, and stores it unless a write has overtaken it.
-    fn finish_load(&self, loader: Loader<'_, K, V>, value: V, expiry: Expiry) -> V {
-        let copy = value.clone();
+    /// Goes on after a wait.
+    pub(crate) fn resume_load<'a>(
+        &self,
+        flights: &Access<'a, K, V>,
+        (hash, key): (u64, K),
+        (caller, turn): (Caller, Turn<'a, K, V>),
+    ) -> Step<'a, K, V> {
+        match turn {
+            Turn::Shared(Ok(value)) => return Step::Found(value),
+            Turn::Load(mut claim) => match self.confirm(&self.engine.enter(), &mut claim) {
+                None => return Step::Load(claim),
+                Some(_) => drop(claim.abandon()),
+            },
+            Turn::Shared(Err(_)) | Turn::Retry => {}
+        }
+        match self.read_fully(hash, &key, Usage::Untouched, V::clone) {
+            Some(value) => Step::Found(value),
+            None => self.begin_load(flights, (hash, key), caller),
+        }
+    }
+
+    /// Ties a load to the present contents, and returns the entry that its key has there. The last flight
+    /// may have stored one and ended since the caller looked.
+    #[inline]
+    fn confirm<'g>(&'g self, call: &'g Call<'g>, claim: &mut Claim<'_, K, V>) -> Option<Entry<'g>> {
+        claim.contents = self.engine.state(call).number;
+        call.prefetch(claim.hash());
+        call.find(claim.hash(), |entry| claim.with_key(|key| key == self.engine.key(entry)))
+    }
+
+    /// Stores a loaded pair unless a write has overtaken it, and ends its flight.
+    #[inline]
+    pub(crate) fn finish_load(&self, claim: Claim<'_, K, V>, pair: (K, V), life: Life) {
+        self.store_loaded(&self.engine.enter(), claim, pair, life);
+    }
+
+    #[inline]
+    fn store_loaded(&self, call: &Call<'_>, claim: Claim<'_, K, V>, pair: (K, V), life: Life) {
+        if self.engine.state(call).number != claim.contents || claim.is_cancelled() {
+            return drop(claim);
+        }
+        // If the key has an entry, a write has overtaken us.
+        let to = (Target::Absent, Writer::Load(&claim));
+        let _refused = match life {
+            Life::Usual if self.plain => self.write_plain(call, claim.hash(), pair, to),
+            _ => self.write(call, claim.hash(), pair, to, life),
+        };
+        // Before any destructor runs, since that may call the cache.
+        drop(claim);
+    }
+
+    /// [`Store::read`], which also starts a reload of an entry that is due.
+    #[inline]
+    pub(crate) fn get_and_refresh<Q>(&self, hash: u64, key: &Q) -> Option<(V, Option<Reload>)>
+    where
+        Q: ?Sized,
+        K: Lookup<Q>,
+    {
+        let Some(refresh) = &self.features.refresh else {
+            return self.read(hash, key, |value| (value.clone(), None));
+        };
+        let wanted = |other: &K, contents: &_, entry: Glimpse<'_>| {
+            refresh.can_wait(entry, &self.features.time)
+                && self.routine(key)(other, contents, entry)
+        };
+        let copy = |(), _: &K, value: &V| (value.clone(), None);
+        match self.routine.then(|| self.engine.read_quickly(hash, wanted, (), copy)) {
+            Some(Ok(found)) => {
+                self.on_routine_read(found.is_some());
+                found
+            }
+            _ => self.get_and_refresh_fully(hash, key),
+        }
+    }
+
+    #[inline(never)]
+    fn get_and_refresh_fully<Q>(&self, hash: u64, key: &Q) -> Option<(V, Option<Reload>)>
+    where
+        Q: ?Sized,
+        K: Lookup<Q>,
+    {
+        let (call, now) = (self.engine.enter(), self.features.time.now());
+        let (entry, value) = self.fetch(&call, hash, key, Usage::Used)?;
+        Some((value.clone(), self.features.refresh.as_ref()?.start(entry.glimpse(), &now)))
+    }
+
+    fn is_for(&self, reload: Reload, entry: &Entry<'_>) -> bool {
+        self.features.refresh.as_ref().is_some_and(|it| it.is_for(reload, entry.glimpse()))
+    }
+
+    /// Claims the key of `reload`, unless its entry has gone or another load is in flight.
+    pub(crate) fn begin_reload<'a>(
+        &self,
+        flights: Access<'a, K, V>,
+        (hash, key): (u64, K),
+        (caller, reload): (Caller, Reload),
+    ) -> Option<Claim<'a, K, V>> {
+        let Role::Load(mut claim) = Flights::join(flights, hash, key, caller) else { return None };
         let call = self.engine.enter();
-        let pair = (loader.begin_storing(), value);
-        loader.share(&copy);
-        let contents = self.engine.state(&call).identity.get();
-        if contents.is_some_and(|contents| loader.started_on(contents)) && loader.is_wanted() {
-            // If the key has an entry, a write has overtaken us.
-            let to = (Target::Absent, Writer::Load(&loader));
-            drop(self.write(&call, loader.hash(), pair, to, Life::Given(expiry)));
-        }
-        // Before the call, whose end may run destructors that call the cache.
-        drop(loader);
-        copy
+        let entry = self.confirm(&call, &mut claim)?;
+        self.is_for(reload, &entry).then_some(claim)
     }
 
-    #[cold]
-    fn load<E>(&self, mut key: K, load: impl FnOnce() -> Result<(V, Expiry), E>) -> Result<V, E> {
-        loop {
-            match self.begin_load(key) {
-                Err(value) => return Ok(value),
-                Ok(Role::Load(loader)) => {
-                    let (value, expiry) = load()?;
-                    return Ok(self.finish_load(loader, value, expiry));
-                }
-                Ok(Role::Wait(waiter, back)) => {
-                    waiter.wait();
-                    if let Some(value) = waiter.result() {
-                        return Ok(value);
-                    }
-                    key = back;
-                }
+    /// Ends a reload that gave this value, or none since the source no longer has the key.
+    pub(crate) fn finish_reload(&self, claim: Claim<'_, K, V>, key: K, new: (Reload, Option<V>)) {
+        let (call, hash, (reload, value)) = (self.engine.enter(), claim.hash(), new);
+        let old = self.find(&call, hash, &key).filter(|old| self.is_for(reload, old));
+        let Some(old) = old.filter(|_| !claim.is_cancelled()) else {
+            // The entry has gone. It comes back only for callers that have missed it since.
+            return match value.filter(|_| claim.is_awaited()) {
+                Some(value) => self.store_loaded(&call, claim, (key, value), Life::Usual),
+                None => drop(claim),
+            };
+        };
+        // From here the entry itself decides: once a write has replaced or removed it, we fail.
+        drop(claim);
+        if self.operation(&call).expire_if_due(old, Usage::Untouched) {
+            return;
+        }
+        match value {
+            None => _ = self.discard(old),
+            Some(value) => {
+                let to = (Target::Over(&old, Usage::Untouched), Writer::Caller);
+                drop(self.write(&call, hash, (key, value), to, Life::Given(self.features.expiry)));
             }
         }
     }
-}
 
-impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
-    /// The value of `key`, which `load` makes if it is missing. A hit is as lock-free as `get`.
-    ///
-    /// One load of a key runs at a time, under no lock and no pin. Other callers for that key **wait**
-    /// and share its result; if it fails or panics, one of them runs its own loader. If the key is
-    /// written or removed, or the cache cleared, while a load runs, its result is returned but not
-    /// stored, and callers that come after that write load anew.
-    ///
-    /// ```
-    /// let cache = gentab::Cache::new(100);
-    /// assert_eq!(cache.get_or_insert_with(12, || 144), 144);
-    /// assert_eq!(cache.get_or_insert_with(12, || unreachable!()), 144);
-    /// ```
-    ///
-    /// # Panics
-    /// A loader may load other keys, but panics if it loads its own. Loaders on different threads that
-    /// load each other's keys wait for ever, as with locks.
-    #[doc(alias = "get_with")]
-    #[inline]
-    pub fn get_or_insert_with(&self, key: K, load: impl FnOnce() -> V) -> V {
-        let Ok(value) = self.try_get_or_insert_with(key, || Ok::<_, Infallible>(load()));
-        value
-    }
-
-    /// [`get_or_insert_with`](Self::get_or_insert_with) for a loader that may fail.
-    ///
-    /// # Errors
-    /// The error of this call's own loader. It is neither stored nor shared.
-    #[inline]
-    pub fn try_get_or_insert_with<E>(
-        &self,
-        key: K,
-        load: impl FnOnce() -> Result<V, E>,
-    ) -> Result<V, E> {
-        self.try_get_or_insert_with_expiry(key, || Ok((load()?, self.core.features.expiry)))
-    }
-
-    /// [`try_get_or_insert_with`](Self::try_get_or_insert_with) for a loader that also sets the entry's
-    /// lifetime, which counts from the end of the load.
-    ///
-    /// # Errors
-    /// The error of this call's own loader.
-    #[inline]
-    pub fn try_get_or_insert_with_expiry<E>(
-        &self,
-        key: K,
-        load: impl FnOnce() -> Result<(V, Expiry), E>,
-    ) -> Result<V, E> {
-        match self.get(&key) {
-            Some(value) => Ok(value),
-            None => self.core.load(key, load),
-        }
-    }
-
-    /// [`get_or_insert_with`](Self::get_or_insert_with) for async code, on any runtime.
-    ///
-    /// `load` is polled only if this call is the one to load. If this future is dropped meanwhile, a
-    /// waiter takes over. Blocking and async callers share their loads, so do not block for a key on
-    /// the thread that has to poll its loader.
-    ///
-    /// ```
-    /// # tokio::runtime::Runtime::new().unwrap().block_on(async {
-    /// let cache = gentab::Cache::new(100);
-    /// assert_eq!(cache.get_or_insert_with_async(12, async { 144 }).await, 144);
-    /// # });
-    /// ```
-    pub async fn get_or_insert_with_async(&self, key: K, load: impl Future<Output = V>) -> V {
-        let finish = |value| Ok::<_, Infallible>((value, self.core.features.expiry));
-        let Ok(value) = self.read_through(key, pin!(load), finish).await;
-        value
-    }
-
-    /// [`try_get_or_insert_with`](Self::try_get_or_insert_with) for async code.
-    ///
-    /// # Errors
-    /// The error of this call's own loader.
-    pub async fn try_get_or_insert_with_async<E>(
-        &self,
-        key: K,
-        load: impl Future<Output = Result<V, E>>,
-    ) -> Result<V, E> {
-        self.read_through(key, pin!(load), |result| Ok((result?, self.core.features.expiry))).await
-    }
-
-    /// [`try_get_or_insert_with_expiry`](Self::try_get_or_insert_with_expiry) for async code.
-    ///
-    /// # Errors
-    /// The error of this call's own loader.
-    pub async fn try_get_or_insert_with_expiry_async<E>(
-        &self,
-        key: K,
-        load: impl Future<Output = Result<(V, Expiry), E>>,
-    ) -> Result<V, E> {
-        self.read_through(key, pin!(load), |result| result).await
-    }
-
-    /// Borrows `load`, since each async layer that owned it would add its size to the future's.
-    async fn read_through<F: Future, E>(
-        &self,
-        mut key: K,
-        mut load: Pin<&mut F>,
-        finish: impl FnOnce(F::Output) -> Result<(V, Expiry), E>,
-    ) -> Result<V, E> {
-        if let Some(value) = self.get(&key) {
-            return Ok(value);
-        }
-        loop {
-            match self.core.begin_load(key) {
-                Err(value) => return Ok(value),
-                Ok(Role::Load(loader)) => {
-                    let output = poll_fn(|cx| loader.poll(|| load.as_mut().poll(cx))).await;
-                    let (value, expiry) = finish(output)?;
-                    return Ok(self.core.finish_load(loader, value, expiry));
-                }
-                Ok(Role::Wait(waiter, back)) => {
-                    poll_fn(|context| waiter.poll(context)).await;
-                    if let Some(value) = waiter.result() {
-                        return Ok(value);
-                    }
-                    key = back;
-                }
-            }
+    /// Lets a read start another reload from the time `earliest`, if this one has left the entry.
+    pub(crate) fn retry_reload(&self, (hash, key): (u64, &K), reload: Reload, earliest: u64) {
+        let call = self.engine.enter();
+        if let Some((refresh, entry)) =
+            self.features.refresh.as_ref().zip(self.find(&call, hash, key))
+        {
+            refresh.retry(reload, entry.glimpse(), earliest);
         }
     }
 }

@@ -2,8 +2,10 @@
 
 mod builder;
 pub(crate) mod core;
-mod load;
+pub(crate) mod load;
 mod operation;
+mod read_through;
+mod settings;
 
 use std::hash::{BuildHasher, Hash};
 use std::panic::{RefUnwindSafe, UnwindSafe};
@@ -11,9 +13,11 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, io, mem};
 
-pub use self::builder::{CacheBuilder, SettingsError};
+pub use self::builder::CacheBuilder;
 use self::core::{Core, Life};
 use self::operation::{Contents, Writer};
+pub(crate) use self::settings::LoadSettings;
+pub use self::settings::SettingsError;
 use crate::expiry::{Expiry, Janitor, Lifetime, NEVER, Remaining};
 use crate::hasher::DefaultState;
 use crate::key::Lookup;

@@ -3,7 +3,7 @@
 
 use crate::engine::{Call, Entry, Fresh, Glimpse, Vacancy};
 use crate::events::Cause;
-use crate::expiry::{Expiry, Lifetime, Now, Time, Timers};
+use crate::expiry::{Expiry, Lifetime, Now, Refresh, Time, Timers};
 use crate::policy::{Context, Evictor, Report, Traits};
 use crate::stats::{Count, Counters};
 use crate::store::{Target, Usage};
@@ -17,14 +17,15 @@ pub(crate) struct Features {
     pub(super) budget: Option<Budget>,
     pub(crate) expiry: Expiry,
     pub(crate) time: Time,
-    pub(super) counters: Option<Box<Counters>>,
+    pub(crate) refresh: Option<Refresh>,
+    pub(crate) counters: Option<Box<Counters>>,
 }
 
 impl Features {
     /// Whether most reads have no more to do than to find a recent entry.
     pub(super) fn has_routine(&self) -> bool {
         let timed = self.time.is_custom() && self.expiry != Expiry::NEVER;
-        !(timed || self.policy.hears_all || self.counters.is_some())
+        !(timed || self.policy.hears_all)
     }
 
     /// Whether no setting hooks into writes. Loads and lifetimes need none.
@@ -32,6 +33,7 @@ impl Features {
         let Traits { has_note, hears_all, .. } = self.policy;
         !(has_note || hears_all || self.budget.is_some() || self.counters.is_some())
             && self.expiry == Expiry::NEVER
+            && self.refresh.is_none()
     }
 
     /// Whether the policy would rather keep `entry`.
@@ -41,8 +43,13 @@ impl Features {
     }
 
     #[inline]
-    pub(super) fn count(&self, count: Count) {
-        self.counters.as_ref().inspect(|counters| counters.add(count));
+    pub(crate) fn count(&self, count: Count) {
+        self.add(count, 1);
+    }
+
+    #[inline]
+    fn add(&self, count: Count, amount: u64) {
+        self.counters.as_ref().inspect(|counters| counters.add(count, amount));
     }
 }
 
@@ -52,15 +59,16 @@ pub(crate) struct Contents {
     period: AtomicU64,
     pub(super) timers: Timers,
     /// Tells loads, which are in no call, whether these are still the contents that they started on.
-    pub(super) identity: crate::engine::Lazy<std::sync::Arc<()>>,
+    pub(super) number: u64,
     /// Apart, since it is written all the time.
     pub(super) weight: crossbeam_utils::CachePadded<Total>,
 }
 
 impl Contents {
     pub(super) fn new(policy: Box<dyn Evictor>, period: u64) -> Self {
-        let (timers, identity, weight) = Default::default();
-        Self { policy, period: AtomicU64::new(period), timers, identity, weight }
+        static MADE: std::sync::atomic::AtomicU64 = std::sync::atomic::AtomicU64::new(0);
+        let ((timers, weight), number) = (Default::default(), MADE.fetch_add(1, Relaxed));
+        Self { policy, period: AtomicU64::new(period), timers, number, weight }
     }
 
     pub(super) fn flips(&self) -> u64 {
@@ -366,7 +374,11 @@ impl Report for Operation<'_> {
 
     fn departed(&self, entry: &Entry<'_>, cause: Cause) {
         match cause {
-            Cause::Evicted => self.features.count(Count::Eviction),
+            Cause::Evicted => {
+                let weights = self.weights::<false>();
+                self.features.count(Count::Eviction);
+                self.features.add(Count::EvictedWeight, weights.0.map_or(1, |_| weights.of(entry)));
+            }
             Cause::Expired => self.features.count(Count::Expiration),
             _ => {}
         }

@@ -59,7 +59,8 @@ pub(crate) fn nanos(duration: Duration) -> u64 {
 }
 
 /// A cache's clock, in nanoseconds. `None` is the system's.
-pub(crate) struct Time(pub(crate) Option<Box<dyn Clock>>);
+#[derive(Clone, Default)]
+pub(crate) struct Time(pub(crate) Option<Arc<dyn Clock>>);
 
 impl Time {
     /// The present moment, of which nothing is read yet.
@@ -74,10 +75,16 @@ impl Time {
         self.0.is_some()
     }
 
+    /// A time that has come, if there is a cheap way to name one.
+    #[inline]
+    pub(super) fn lower_bound(&self) -> Option<u64> {
+        if self.is_custom() { None } else { system::coarse() }
+    }
+
     /// A time that has not yet come, if there is a cheap way to name one.
     #[inline]
     pub(super) fn upper_bound(&self) -> Option<u64> {
-        if self.is_custom() { None } else { Some(system::coarse()? + LAG) }
+        Some(self.lower_bound()? + LAG)
     }
 }
 
@@ -98,7 +105,7 @@ impl Now<'_> {
     }
 
     /// Whether `deadline` has come. The coarse clock settles it for any that is not near.
-    pub(super) fn has_reached(&self, deadline: u64) -> bool {
+    pub(crate) fn has_reached(&self, deadline: u64) -> bool {
         let is_far = || self.time.upper_bound().is_some_and(|bound| bound < deadline);
         deadline != NEVER && !(self.exact.get() == NEVER && is_far()) && self.get() >= deadline
     }

@@ -102,6 +102,11 @@ impl Parser<'_> {
 }
 
 fn with_value(settings: Settings, setting: Setting, value: &DeValue<'_>) -> Option<Settings> {
+    let with_duration = |field: fn(&mut Settings) -> &mut Option<Option<Duration>>| {
+        let mut settings = settings.clone();
+        *field(&mut settings) = Some(limit(value, duration)?);
+        Some(settings)
+    };
     Some(match setting {
         Setting::Capacity => settings.capacity(limit(value, count)?),
         Setting::MaxWeight => settings.max_weight(limit(value, weight)?),
@@ -111,6 +116,12 @@ fn with_value(settings: Settings, setting: Setting, value: &DeValue<'_>) -> Opti
         Setting::PendingLimit => settings.pending_limit(count(value).filter(|&size| size > 0)?),
         Setting::Statistics => settings.statistics(value.as_bool()?),
         Setting::DropPromptly => settings.drop_promptly(value.as_bool()?),
+        Setting::RefreshAfter => with_duration(|it| &mut it.refresh_after)?,
+        Setting::RefreshJitter => with_duration(|it| &mut it.refresh_jitter)?,
+        Setting::LoadTimeout => with_duration(|it| &mut it.load_timeout)?,
+        Setting::FailureBackoff => with_duration(|it| &mut it.failure_backoff)?,
+        Setting::MaxFailureBackoff => with_duration(|it| &mut it.max_failure_backoff)?,
+        Setting::AbsentTimeToLive => with_duration(|it| &mut it.absent_time_to_live)?,
     })
 }
 
@@ -120,7 +131,7 @@ fn accepted(setting: Setting) -> String {
         Setting::MaxWeight => {
             r#"a whole number from 0 up, a size such as "64 MiB" (B, kB, MB, GB, TB, KiB, MiB, GiB, TiB), or "off""#
         }
-        Setting::TimeToLive | Setting::TimeToIdle => {
+        Setting::TimeToLive | Setting::TimeToIdle | Setting::RefreshAfter | Setting::RefreshJitter | Setting::LoadTimeout | Setting::FailureBackoff | Setting::MaxFailureBackoff | Setting::AbsentTimeToLive => {
             r#"a duration above zero such as "90s" or "1h 30m" (ns, us, ms, s, m, h, d, w), or "off""#
         }
         Setting::Policy => {

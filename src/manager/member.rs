@@ -4,13 +4,13 @@ use std::any::{Any, type_name};
 use std::hash::Hash;
 use std::sync::Arc;
 
-use crate::{Cache, Stats, Table};
+use crate::{AsyncLoadingCache, Cache, LoadingCache, Stats, Table};
 
 /// Whether a name stands for a cache or a table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Kind {
-    /// A [`Cache`].
+    /// A [`Cache`], with or without a loader.
     Cache,
     /// A [`Table`].
     Table,
@@ -47,6 +47,11 @@ pub(super) trait Member: Any + Send + Sync {
     fn summary(&self, name: String) -> Summary;
 
     fn as_limited(&self) -> Option<&dyn Limited>;
+
+    /// Whether it has a loader.
+    fn loads(&self) -> bool {
+        false
+    }
 }
 
 /// The limits of a live cache.
@@ -87,6 +92,40 @@ where
         Some(self)
     }
 }
+
+macro_rules! loading_members {
+    ($($name:ident),*) => {$(
+        impl<K, V, E> Member for $name<K, V, E>
+        where
+            K: Hash + Eq + Send + Sync + 'static,
+            V: Send + Sync + 'static,
+            E: Send + Sync + 'static,
+        {
+            fn into_any(self: Arc<Self>) -> Arc<dyn Any + Send + Sync> {
+                self
+            }
+
+            fn label() -> String {
+                let types = [type_name::<K>(), type_name::<V>(), type_name::<E>()];
+                format!("{}<{}>", stringify!($name), types.join(", "))
+            }
+
+            fn summary(&self, name: String) -> Summary {
+                Cache::summary(self, name)
+            }
+
+            fn as_limited(&self) -> Option<&dyn Limited> {
+                Cache::as_limited(self)
+            }
+
+            fn loads(&self) -> bool {
+                true
+            }
+        }
+    )*};
+}
+
+loading_members!(LoadingCache, AsyncLoadingCache);
 
 impl<K: Hash + Eq, V> Limited for Cache<K, V> {
     fn has_weigher(&self) -> bool {

@@ -40,7 +40,7 @@ use self::member::Member;
 pub use self::member::{Kind, Summary};
 pub use self::reconfigure::{Reconfigured, SettingChange};
 pub use self::settings::{EffectiveSettings, Setting, Settings};
-use crate::{Cache, CacheBuilder, Janitor, Table};
+use crate::{AsyncLoadingCache, Cache, CacheBuilder, Janitor, LoadingCache, SettingsError, Table};
 
 const PURGE_PERIOD: Duration = Duration::from_secs(1);
 
@@ -148,7 +148,58 @@ impl CacheManager {
         K: Hash + Eq + Send + Sync + 'static,
         V: Send + Sync + 'static,
     {
-        self.register(name, Settings::new(), IfTaken::Share, |all| self.build(name, all, finish))
+        self.register(name, Settings::new(), IfTaken::Share, |all| {
+            self.watched(name, finish(all.builder()).try_build(), |it| it)
+        })
+    }
+
+    /// The loading cache called `name`. If it is absent, `build` makes it from a builder with the name's
+    /// settings, those for loads included.
+    ///
+    /// ```
+    /// let manager = gentab::manager::CacheManager::new();
+    /// manager.configure_str(r#"ports.failure_backoff = "1s""#)?;
+    /// let ports = manager.get_loading("ports", |builder| {
+    ///     builder.try_build_loading(gentab::Loader::new(|text: &String| text.parse::<u16>().map(Some)))
+    /// })?;
+    /// assert_eq!(ports.get("80")?, Some(80));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    /// As for [`get`](Self::get), or if `build` fails.
+    pub fn get_loading<K, V, E>(
+        &self,
+        name: &str,
+        build: impl FnOnce(CacheBuilder<K, V>) -> Result<LoadingCache<K, V, E>, SettingsError>,
+    ) -> Result<Arc<LoadingCache<K, V, E>>, ManagerError>
+    where
+        K: Hash + Eq + Send + Sync + 'static,
+        V: Send + Sync + 'static,
+        E: Send + Sync + 'static,
+    {
+        self.register(name, Settings::new(), IfTaken::Share, |all| {
+            self.watched(name, build(all.loading_builder()), |it| it)
+        })
+    }
+
+    /// [`get_loading`](Self::get_loading) for async code.
+    ///
+    /// # Errors
+    /// As for `get_loading`.
+    pub fn get_async_loading<K, V, E>(
+        &self,
+        name: &str,
+        build: impl FnOnce(CacheBuilder<K, V>) -> Result<AsyncLoadingCache<K, V, E>, SettingsError>,
+    ) -> Result<Arc<AsyncLoadingCache<K, V, E>>, ManagerError>
+    where
+        K: Hash + Eq + Send + Sync + 'static,
+        V: Send + Sync + 'static,
+        E: Send + Sync + 'static,
+    {
+        self.register(name, Settings::new(), IfTaken::Share, |all| {
+            self.watched(name, build(all.loading_builder()), |it| it)
+        })
     }
 
     /// Creates the cache called `name`. What `settings` leaves open comes from the configuration.
@@ -181,7 +232,9 @@ impl CacheManager {
         K: Hash + Eq + Send + Sync + 'static,
         V: Send + Sync + 'static,
     {
-        self.register(name, settings, IfTaken::Refuse, |all| self.build(name, all, finish))
+        self.register(name, settings, IfTaken::Refuse, |all| {
+            self.watched(name, finish(all.builder()).try_build(), |it| it)
+        })
     }
 
     /// The table called `name`, created if it is absent. No setting applies to a table.
@@ -286,21 +339,21 @@ impl CacheManager {
         Ok(handle)
     }
 
-    fn build<K, V>(
+    /// What a builder has made, with its `cache` in the janitor's care.
+    fn watched<K, V, T>(
         &self,
         name: &str,
-        settings: &EffectiveSettings,
-        finish: impl FnOnce(CacheBuilder<K, V>) -> CacheBuilder<K, V>,
-    ) -> Result<Cache<K, V>, ManagerError>
+        built: Result<T, SettingsError>,
+        cache: fn(&T) -> &Cache<K, V>,
+    ) -> Result<T, ManagerError>
     where
         K: Hash + Eq + Send + Sync + 'static,
         V: Send + Sync + 'static,
     {
-        let cache = finish(settings.builder())
-            .try_build()
-            .map_err(|cause| ManagerError::Settings { name: name.to_owned(), cause })?;
-        self.janitor.watch(&cache).map_err(ManagerError::Thread)?;
-        Ok(cache)
+        let built =
+            built.map_err(|cause| ManagerError::Settings { name: name.to_owned(), cause })?;
+        self.janitor.watch(cache(&built)).map_err(ManagerError::Thread)?;
+        Ok(built)
     }
 
     fn tell(&self, event: ManagerEvent<'_>) {

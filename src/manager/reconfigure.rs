@@ -74,6 +74,7 @@ impl CacheManager {
                     Setting::Capacity => (&mut report.applied, &before),
                     Setting::MaxWeight if cache.has_weigher() => (&mut report.applied, &before),
                     Setting::PendingLimit if !after.policy.is_ordered() => continue,
+                    _ if setting.is_for_loading() && !registered.member.loads() => continue,
                     _ => (&mut report.deferred, &registered.built_with),
                 };
                 if setting.differs(current, &after) {

@@ -28,6 +28,13 @@ pub struct Settings {
     pending_limit: Option<usize>,
     statistics: Option<bool>,
     drop_promptly: Option<bool>,
+    // Only the file sets these. Code has the builder.
+    pub(super) refresh_after: Option<Option<Duration>>,
+    pub(super) refresh_jitter: Option<Option<Duration>>,
+    pub(super) load_timeout: Option<Option<Duration>>,
+    pub(super) failure_backoff: Option<Option<Duration>>,
+    pub(super) max_failure_backoff: Option<Option<Duration>>,
+    pub(super) absent_time_to_live: Option<Option<Duration>>,
 }
 
 impl Settings {
@@ -95,6 +102,12 @@ impl Settings {
             pending_limit: self.pending_limit.or(inherited.pending_limit),
             statistics: self.statistics.unwrap_or(inherited.statistics),
             drop_promptly: self.drop_promptly.unwrap_or(inherited.drop_promptly),
+            refresh_after: self.refresh_after.unwrap_or(inherited.refresh_after),
+            refresh_jitter: self.refresh_jitter.unwrap_or(inherited.refresh_jitter),
+            load_timeout: self.load_timeout.unwrap_or(inherited.load_timeout),
+            failure_backoff: self.failure_backoff.unwrap_or(inherited.failure_backoff),
+            max_failure_backoff: self.max_failure_backoff.unwrap_or(inherited.max_failure_backoff),
+            absent_time_to_live: self.absent_time_to_live.unwrap_or(inherited.absent_time_to_live),
         }
     }
 }
@@ -119,6 +132,18 @@ pub struct EffectiveSettings {
     pub statistics: bool,
     /// Whether a value is [dropped as soon as it leaves](CacheBuilder::drop_promptly) the cache.
     pub drop_promptly: bool,
+    /// The age at which a loading cache reloads an entry that is read.
+    pub refresh_after: Option<Duration>,
+    /// The most that is added at random to `refresh_after`.
+    pub refresh_jitter: Option<Duration>,
+    /// How long a load may take.
+    pub load_timeout: Option<Duration>,
+    /// How long a failed load is remembered.
+    pub failure_backoff: Option<Duration>,
+    /// Up to which that time doubles with each failure in a row.
+    pub max_failure_backoff: Option<Duration>,
+    /// How long a loading cache remembers that a key is absent.
+    pub absent_time_to_live: Option<Duration>,
 }
 
 impl EffectiveSettings {
@@ -132,6 +157,12 @@ impl EffectiveSettings {
         pending_limit: None,
         statistics: false,
         drop_promptly: false,
+        refresh_after: None,
+        refresh_jitter: None,
+        load_timeout: None,
+        failure_backoff: None,
+        max_failure_backoff: None,
+        absent_time_to_live: None,
     };
 
     pub(super) fn builder<K: Hash + Eq, V>(&self) -> CacheBuilder<K, V> {
@@ -157,6 +188,21 @@ impl EffectiveSettings {
         }
         builder
     }
+
+    /// [`builder`](Self::builder) for a loading cache.
+    pub(super) fn loading_builder<K: Hash + Eq, V>(&self) -> CacheBuilder<K, V> {
+        // A name may switch a setting off, and still inherit the one that refines it.
+        let settings: [(_, fn(_, _) -> _); 6] = [
+            (self.refresh_after, CacheBuilder::refresh_after),
+            (self.refresh_after.and(self.refresh_jitter), CacheBuilder::refresh_jitter),
+            (self.load_timeout, CacheBuilder::load_timeout),
+            (self.failure_backoff, CacheBuilder::failure_backoff),
+            (self.failure_backoff.and(self.max_failure_backoff), CacheBuilder::max_failure_backoff),
+            (self.absent_time_to_live, CacheBuilder::absent_time_to_live),
+        ];
+        let given = settings.into_iter().filter_map(|(duration, set)| Some((duration?, set)));
+        given.fold(self.builder(), |builder, (duration, set)| set(builder, duration))
+    }
 }
 
 /// One of the settings. It prints as its key in the configuration file.
@@ -179,10 +225,22 @@ pub enum Setting {
     Statistics,
     /// `drop_promptly`
     DropPromptly,
+    /// `refresh_after`
+    RefreshAfter,
+    /// `refresh_jitter`
+    RefreshJitter,
+    /// `load_timeout`
+    LoadTimeout,
+    /// `failure_backoff`
+    FailureBackoff,
+    /// `max_failure_backoff`
+    MaxFailureBackoff,
+    /// `absent_time_to_live`
+    AbsentTimeToLive,
 }
 
 impl Setting {
-    pub(super) const ALL: [Self; 8] = [
+    pub(super) const ALL: [Self; 14] = [
         Self::Capacity,
         Self::MaxWeight,
         Self::TimeToLive,
@@ -191,6 +249,12 @@ impl Setting {
         Self::PendingLimit,
         Self::Statistics,
         Self::DropPromptly,
+        Self::RefreshAfter,
+        Self::RefreshJitter,
+        Self::LoadTimeout,
+        Self::FailureBackoff,
+        Self::MaxFailureBackoff,
+        Self::AbsentTimeToLive,
     ];
 
     pub(super) fn key(self) -> &'static str {
@@ -203,7 +267,26 @@ impl Setting {
             Self::PendingLimit => "pending_limit",
             Self::Statistics => "statistics",
             Self::DropPromptly => "drop_promptly",
+            Self::RefreshAfter => "refresh_after",
+            Self::RefreshJitter => "refresh_jitter",
+            Self::LoadTimeout => "load_timeout",
+            Self::FailureBackoff => "failure_backoff",
+            Self::MaxFailureBackoff => "max_failure_backoff",
+            Self::AbsentTimeToLive => "absent_time_to_live",
         }
+    }
+
+    /// Whether only a loading cache has it.
+    pub(super) fn is_for_loading(self) -> bool {
+        matches!(
+            self,
+            Self::RefreshAfter
+                | Self::RefreshJitter
+                | Self::LoadTimeout
+                | Self::FailureBackoff
+                | Self::MaxFailureBackoff
+                | Self::AbsentTimeToLive
+        )
     }
 
     pub(super) fn from_key(key: &str) -> Option<Self> {
@@ -220,6 +303,12 @@ impl Setting {
             Self::PendingLimit => a.pending_limit != b.pending_limit,
             Self::Statistics => a.statistics != b.statistics,
             Self::DropPromptly => a.drop_promptly != b.drop_promptly,
+            Self::RefreshAfter => a.refresh_after != b.refresh_after,
+            Self::RefreshJitter => a.refresh_jitter != b.refresh_jitter,
+            Self::LoadTimeout => a.load_timeout != b.load_timeout,
+            Self::FailureBackoff => a.failure_backoff != b.failure_backoff,
+            Self::MaxFailureBackoff => a.max_failure_backoff != b.max_failure_backoff,
+            Self::AbsentTimeToLive => a.absent_time_to_live != b.absent_time_to_live,
         }
     }
 }

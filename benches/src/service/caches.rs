@@ -82,11 +82,9 @@ impl ServiceCache for Cache<String, Value> {
         self.get(key)
     }
 
-    /// The loading call takes an owned key, which a hit should not pay for. Statistics therefore
-    /// count each miss twice.
     #[inline]
     fn load(&self, key: &str, loader: impl FnOnce() -> Value) -> Value {
-        self.get(key).unwrap_or_else(|| self.get_or_insert_with(key.to_owned(), loader))
+        self.get_or_insert_with_ref(key, loader)
     }
 }
 

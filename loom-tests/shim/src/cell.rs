@@ -16,6 +16,12 @@ impl<T> UnsafeCell<T> {
         let _writing = racer().map(|_| self.accesses.get_mut());
         f(self.value.get())
     }
+
+    /// Runs `f` as a read.
+    pub fn with<R>(&self, f: impl FnOnce(*const T) -> R) -> R {
+        let _reading = racer().map(|_| self.accesses.get());
+        f(self.value.get())
+    }
 }
 
 pub(crate) struct Life {

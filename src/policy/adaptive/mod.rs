@@ -213,11 +213,13 @@ impl Adaptive {
 /// The entry that a hash from the window stands for, if it is still on probation.
 #[inline]
 fn on_probation<'g>(cx: &Context<'g>, hash: u64, spared: Option<&Entry<'g>>) -> Option<Entry<'g>> {
-    cx.call.find(hash, |entry| {
-        mark(entry).on_probation()
-            && entry.rehash() == hash
-            && !spared.is_some_and(|it| it.is(entry))
-    })
+    let is_candidate = |it: &Entry<'g>| mark(it).on_probation() && !spared.is_some_and(|s| s.is(it));
+    // A key is cold and may be long, so it is hashed only if another has the same tag.
+    let mut only = None;
+    match cx.call.find(hash, |&entry| only.replace(entry).is_some()) {
+        None => only.filter(is_candidate),
+        Some(_) => cx.call.find(hash, |entry| is_candidate(entry) && entry.rehash() == hash),
+    }
 }
 
 /// The worst of a few neighbouring entries. It reads slots alone, and writes none.

@@ -10,9 +10,9 @@ use std::any::Any;
 use std::cell::{Cell, RefCell};
 use std::panic::Location;
 use std::rc::Rc;
-pub use std::sync::{Condvar, MutexGuard, RwLock};
+pub use std::sync::{Condvar, MutexGuard};
 use std::sync::{LockResult, TryLockError};
-pub use std::thread;
+pub use std::{thread, thread_local};
 
 pub use crossbeam_epoch::Guard;
 use crossbeam_epoch::{Collector, LocalHandle};

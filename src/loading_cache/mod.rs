@@ -1,0 +1,28 @@
+//! Caches that are given their loader once.
+//!
+//! Each call of a loader is a [job](job::Job), which shares its outcome with all who wait, and the caller
+//! that started it is one of those. The two caches differ only in where a job runs.
+
+mod asynchronous;
+mod blocking;
+mod error;
+mod job;
+mod negative;
+mod shared;
+mod workers;
+
+pub use asynchronous::{AsyncLoader, AsyncLoadingCache, LoadTask};
+pub use blocking::{Loader, LoadingCache};
+pub use error::LoadError;
+
+/// A value, the source's word that it has none, or why there is no answer.
+type Answer<V, E> = Result<Option<V>, LoadError<E>>;
+
+/// The cache from a `try_build`.
+#[track_caller]
+fn built<T>(cache: Result<T, crate::SettingsError>) -> T {
+    match cache {
+        Ok(cache) => cache,
+        Err(error) => panic!("cannot build the cache: {error}"),
+    }
+}
