@@ -6,7 +6,7 @@ use std::hash::RandomState;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::Ordering::SeqCst;
 
-use engine::{Call, Config, Engine, Entry, GOLDEN, Lease, Pacer, Raw, SEGMENT};
+use engine::{Call, Config, Engine, Entry, GOLDEN, Lease, Pacer, Raw, SEGMENT, Shape, Spot};
 
 type Squares = Engine<u64, String, RandomState, ()>;
 
@@ -31,7 +31,8 @@ impl Pacer for Eager {
 }
 
 fn squares() -> Squares {
-    let config = Config { expected: 0, notes: [0; 3], weighed: false };
+    let rebuild = |_: &Call<'_>, spot: &Spot<'_>| spot.replace(&|_, _, live| (2 * live, 0));
+    let config = Config { shape: Shape::default(), rebuild, notes: [0; 3], weighed: false };
     Engine::new(RandomState::new(), (), config, Box::new(Eager))
 }
 

@@ -198,12 +198,23 @@ pub mod sync {
 
 /// How an [`Engine`] is set up.
 pub struct Config {
-    /// Entries to make room for at once.
-    pub expected: usize,
+    /// How it begins.
+    pub shape: Shape,
+    /// [Replaces](Spot::replace) a segment that is full or frozen.
+    pub rebuild: fn(&Call<'_>, &Spot<'_>),
     /// How many notes an entry of each class has.
     pub notes: [usize; 3],
     /// Whether an entry's first note is its weight, which stashes add up.
     pub weighed: bool,
+}
+
+/// How an era begins. After a `clear`, both are zero.
+#[derive(Clone, Copy, Default)]
+pub struct Shape {
+    /// The depth of its first directory, and the least that any should have.
+    pub floor: u32,
+    /// See [`Call::hint`].
+    pub hint: usize,
 }
 
 /// Decides when the garbage of a table is freed.
@@ -246,6 +257,7 @@ pub struct Raw {
     pins: Lazy<[CachePadded<AtomicUsize>; STRIPES]>,
     stashes: Striped<CachePadded<Locker>>,
     pacer: Box<dyn Pacer>,
+    rebuild: fn(&Call<'_>, &Spot<'_>),
     weighed: bool,
     /// Each takes a pair, or an `EraWith<X>`. `None` where there is no destructor.
     drop_key: Option<unsafe fn(*mut u8)>,
@@ -281,7 +293,7 @@ impl<K, V, S, X> Engine<K, V, S, X> {
         let drop_value =
             |pair: *mut u8| unsafe { (&raw mut (*pair.cast::<(K, V)>()).1).drop_in_place() };
         let raw = Raw {
-            era: AtomicPtr::new(Era::create(config.expected, state)),
+            era: AtomicPtr::new(Era::create(config.shape, state)),
             id: 0,
             reading: 0,
             roster: Roster::default(),
@@ -289,6 +301,7 @@ impl<K, V, S, X> Engine<K, V, S, X> {
             pins: Lazy::default(),
             stashes: Striped::default(),
             pacer,
+            rebuild: config.rebuild,
             weighed: config.weighed,
             drop_key: mem::needs_drop::<K>().then_some(drop_key),
             drop_value: mem::needs_drop::<V>().then_some(drop_value),
@@ -320,7 +333,10 @@ impl<K, V, S, X> Engine<K, V, S, X> {
         // SAFETY: we own the engine, so nobody else can reach the era that we unlink, and
         // `dismantle` passes each of its entries to us once.
         unsafe {
-            self.raw.dismantle(self.raw.era.swap(Era::create(0, state), Relaxed), &mut segments);
+            self.raw.dismantle(
+                self.raw.era.swap(Era::create(Shape::default(), state), Relaxed),
+                &mut segments,
+            );
             for cell in segments {
                 Segment::dismantle(cell, &mut |place| {
                     pairs.push(place.pointer().cast::<(K, V)>().read());
@@ -463,15 +479,14 @@ impl<K, V, S, X> Engine<K, V, S, X> {
         }
     }
 
-    /// What `apply` makes of `f` and the pair that a [`glimpse`](Self::glimpse) finds. Hands `f` back
+    /// What `f` makes of the value that a [`glimpse`](Self::glimpse) finds. Hands `f` back
     /// if that settles nothing, or the thread is new or in another call.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    pub fn read_quickly<R, F>(
+    pub fn read_quickly<R, F: FnOnce(&V) -> R>(
         &self,
         hash: u64,
         wanted: impl FnOnce(&K, &X, Glimpse<'_>) -> bool,
         f: F,
-        apply: impl FnOnce(F, &K, &V) -> R,
     ) -> Result<Option<R>, F> {
         let reading = self.raw.reading;
         let Some(posted) = self.raw.post_quickly(reading) else { return Err(f) };
@@ -487,10 +502,8 @@ impl<K, V, S, X> Engine<K, V, S, X> {
         if mem::needs_drop::<V>() {
             posted.0.narrow(word);
         }
-        // SAFETY: the value has been protected without a gap, and its key is dropped after it. Or it has
-        // no destructor, and our notice still keeps both.
-        let (key, value) = unsafe { &*pair };
-        Ok(Some(apply(f, key, value)))
+        // SAFETY: the value has been protected without a gap, or has no destructor and our notice keeps it.
+        Ok(Some(f(unsafe { &(*pair).1 })))
     }
 }
 
@@ -527,7 +540,8 @@ impl<K: Hash + Eq, V, S: BuildHasher, X> Engine<K, V, S, X> {
     /// on those contents overlaps this one, and so counts as having come first.
     pub fn clear(&self, state: impl FnOnce(&X) -> X) -> Call<'_> {
         let mut call = self.enter();
-        call.era = self.raw.era.swap(Era::create(0, state(self.state(&call))), AcqRel);
+        call.era =
+            self.raw.era.swap(Era::create(Shape::default(), state(self.state(&call))), AcqRel);
         call.retire(Block::Era(call.era));
         call
     }
@@ -874,11 +888,8 @@ impl Raw {
 
 struct Era {
     directory: AtomicPtr<Directory>,
-    /// The directory never shrinks below this depth, and a rebuild plans for `planned` entries.
     floor: u32,
-    planned: usize,
-    /// See [`Call::expect_removals`].
-    tight: atomic::AtomicBool,
+    hint: atomic::AtomicUsize,
     len: CachePadded<AtomicI64>,
 }
 
@@ -886,18 +897,14 @@ struct Era {
 struct EraWith<X>(Era, X);
 
 impl Era {
-    fn create<X>(expected: usize, state: X) -> *mut Self {
-        Box::into_raw(Box::new(EraWith(Self::new(expected), state))).cast()
+    fn create<X>(shape: Shape, state: X) -> *mut Self {
+        Box::into_raw(Box::new(EraWith(Self::new(shape), state))).cast()
     }
 
-    fn new(expected: usize) -> Self {
-        // Only a hint, so an absurd one must not exhaust memory.
-        let expected = expected.min(1 << 24);
-        let floor = expected.div_ceil(SEGMENT).next_power_of_two().ilog2();
-        let directory =
-            Directory::create(floor, ptr::null_mut(), || Segment::build(&[], (0, 0), NO_NOTE).0);
-        let (tight, len) = Default::default();
-        Self { directory: AtomicPtr::new(directory), floor, planned: expected >> floor, tight, len }
+    fn new(Shape { floor, hint }: Shape) -> Self {
+        let empty = || Segment::build(&[], (0, 0), NO_NOTE).0;
+        let directory = AtomicPtr::new(Directory::create(floor, ptr::null_mut(), empty));
+        Self { directory, floor, hint: hint.into(), len: CachePadded::default() }
     }
 }
 
@@ -999,11 +1006,9 @@ impl<'t> Call<'t> {
         self.raw.era.load(Acquire) != self.era
     }
 
-    /// Makes rebuilds leave less room from now on, since many entries will soon be evicted.
-    pub fn expect_removals(&self) {
-        if !self.era().tight.load(Relaxed) {
-            self.era().tight.store(true, Relaxed);
-        }
+    /// A word of the era for the caller's use, which a model checker does not see.
+    pub fn hint(&self) -> &atomic::AtomicUsize {
+        &self.era().hint
     }
 
     /// The present directory.
@@ -1054,8 +1059,13 @@ impl<'t> Call<'t> {
     /// Starts to fetch the home line of `hash`, so that the misses of a batch of calls overlap.
     #[inline]
     pub fn prefetch(&self, hash: u64) {
-        let spot = self.locate(hash);
-        prefetch(spot.segment.first.as_ptr().wrapping_add(spot.home()).cast(), true);
+        // A vacant, far or blurred cell gives a wrong address, which does no harm.
+        let (cell, tag) = self.directory().cell(hash);
+        let home = (tag * cell.tag()) as usize >> TAG_BITS;
+        prefetch(
+            cell.near().unwrap_or(ptr::null_mut()).wrapping_add(home * size_of::<Line>()),
+            true,
+        );
     }
 
     /// The first entry that is `wanted`, of those with this `hash` and a few that resemble it. Each
@@ -1228,10 +1238,10 @@ impl<'g> Entry<'g> {
         self.word.is_frozen()
     }
 
-    /// Starts to fetch the key and the value, so that the misses of a page of entries overlap.
+    /// Where it lies, which is good for [`prefetch_at`] alone.
     #[inline]
-    pub fn prefetch(&self) {
-        prefetch(self.word.pointer(), false);
+    pub fn address(&self) -> usize {
+        self.word.pointer().addr()
     }
 
     /// Whether both are the very same entry.
@@ -1392,6 +1402,12 @@ impl<'g> Row<'g> {
         Slots(self.2.live().0 & !except.map_or(0, mark))
     }
 
+    /// The slots that may hold an entry with this tag.
+    #[inline]
+    pub fn tagged(&self, tag: u64) -> Slots {
+        self.2.tagged(tag)
+    }
+
     /// How many slots have ever been filled.
     pub fn used(&self) -> usize {
         self.2.empty().next().unwrap_or(LINE)
@@ -1415,6 +1431,11 @@ impl<'g> Spot<'g> {
     #[inline]
     pub fn tag(&self) -> u64 {
         self.tag
+    }
+
+    /// Whether the low bits of the segment's tags are zeroed.
+    pub fn is_blurred(&self) -> bool {
+        self.segment.cell.mark() > 0
     }
 
     /// The home line of the hash.
@@ -1471,53 +1492,40 @@ impl<'g> Spot<'g> {
         self.segment.prefetch();
     }
 
-    /// Replaces the segment, unless the way to it has changed. The caller then locates the hash again.
+    /// Replaces the segment as the table's [`Config`] says.
     #[cold]
     pub fn rebuild(&self) {
-        let era = self.call.era();
-        let (tight, slots) = (era.tight.load(Relaxed), self.segment.homes * LINE);
-        self.rebuild_for(&|live| match tight {
-            true => (live * 7 / 4, 0),
-            // Keys that come and go have filled it with tombstones, which are cheap to pass.
-            false if !TINY && live * 5 < slots * 3 && live >= era.planned => {
-                (roomy(live.max(64)), 8)
-            }
-            false => (roomy(live.max(era.planned)), 0),
-        });
+        (self.call.raw.rebuild)(self.call, self);
     }
 
-    /// [`rebuild`](Self::rebuild), with the [room](Segment::build) that `room` gives so many entries.
-    pub fn rebuild_for(&self, room: &dyn Fn(usize) -> (usize, usize)) {
+    /// Replaces the segment, unless the way to it has changed. The caller then locates the hash again.
+    /// `room` is told the cell and the number of entries, and returns [slots and reach](Segment::build).
+    pub fn replace(&self, room: &dyn Fn(&Directory, usize, usize) -> (usize, usize)) {
         let directory = self.call.directory();
         let index = directory.index(self.hash);
+        let build = &mut |words: &mut [Word]| {
+            let room = room(directory, index, words.len());
+            Some(
+                Segment::build(words, room, self.note().load(Relaxed))
+                    .with_mark(self.segment.cell.mark()),
+            )
+        };
         // Acquire pairs with the seal in `fill`, so that our retry sees the newer directory.
         match directory.cells[index].load(Acquire) {
             EMPTY => self.call.fill(directory, index),
             cell if cell != self.segment.cell.0 => {}
-            _ => {
-                _ = self.renew(directory, &mut |words| {
-                    if words.is_empty() {
-                        directory.shut.clear(index);
-                    }
-                    let new = Segment::build(words, room(words.len()), self.note().load(Relaxed));
-                    Some(new.with_mark(self.segment.cell.mark()))
-                })
-            }
+            _ => _ = self.renew(directory, build),
         }
     }
 
-    /// Replaces an empty segment with a small frozen one, which [`Directory::skip_shut`] passes over
-    /// until an insert replaces it again.
-    pub fn shut(&self) {
-        let build = &mut |words: &mut [Word]| {
+    /// Replaces an empty segment of `directory` with a small frozen one, and tells whether it did.
+    pub fn freeze_empty(&self, directory: &Directory) -> bool {
+        self.renew(directory, &mut |words| {
             let new = words.is_empty().then(|| Segment::build(&[], (0, 0), NO_NOTE))?;
             // SAFETY: it is not yet published, so it is ours.
             unsafe { Segment::of(new.0) }?.freeze(&mut Vec::new());
             Some(new)
-        };
-        // Whoever replaces the new segment clears the bit first, and so after we have begun to set it.
-        let directory = self.call.directory();
-        directory.shut.set_if(directory.index(self.hash), || self.renew(directory, build));
+        })
     }
 
     /// Restores the tags of a blurred segment. `known` has those of most of its entries.
@@ -1556,7 +1564,7 @@ impl<'g> Spot<'g> {
 }
 
 /// Slots for this many entries, and for about as many inserts before the next rebuild.
-fn roomy(entries: usize) -> usize {
+pub fn roomy(entries: usize) -> usize {
     entries * 2
 }
 
@@ -1583,21 +1591,22 @@ pub struct Directory {
     outgoing: AtomicPtr<Directory>,
     /// The next cell for `fill_next`.
     cursor: AtomicUsize,
-    /// The cells whose segments are empty and frozen.
-    shut: Bitmap,
-    /// A word for the caller's use, which begins as zero.
-    pub note: AtomicUsize,
+    notes: Box<[AtomicU64]>,
+    /// No other directory has had this number.
+    pub serial: u64,
 }
 
 impl Directory {
     fn create(depth: u32, outgoing: *mut Directory, cell: fn() -> u64) -> *mut Self {
+        static MADE: atomic::AtomicU64 = atomic::AtomicU64::new(0);
+        let notes = 2 + (1_usize << depth) / if TINY { 1 } else { 8 };
         Box::into_raw(Box::new(Self {
             cells: (0..1usize << depth).map(|_| AtomicU64::new(cell())).collect(),
             shift: 64 - TAG_BITS - depth,
             outgoing: AtomicPtr::new(outgoing),
             cursor: AtomicUsize::new(0),
-            shut: Bitmap::new(1 << depth),
-            note: AtomicUsize::new(0),
+            notes: (0..notes).map(|_| AtomicU64::new(0)).collect(),
+            serial: MADE.fetch_add(1, Relaxed),
         }))
     }
 
@@ -1618,14 +1627,14 @@ impl Directory {
         (index as u64) << TAG_BITS << self.shift
     }
 
-    /// The least hash from `from` on whose segment is not [shut](Spot::shut).
-    pub fn skip_shut(&self, from: u64) -> Option<u64> {
-        let index = self.shut.first_clear(self.index(from));
-        (index < self.cells.len()).then(|| from.max(self.hash_at(index)))
+    /// Words for the caller's use, which begin as zero: two, and one for every eight cells.
+    pub fn notes(&self) -> &[AtomicU64] {
+        &self.notes
     }
 
+    /// The cell of `hash`.
     #[inline]
-    fn index(&self, hash: u64) -> usize {
+    pub fn index(&self, hash: u64) -> usize {
         (hash >> self.shift >> TAG_BITS) as usize
     }
 
@@ -1767,62 +1776,6 @@ impl Call<'_> {
                 spot.sharpen(directory, &mut parts[half]);
             }
         }
-    }
-}
-
-/// A set of indices that finds the first one absent in logarithmic time.
-struct Bitmap {
-    /// Each has `Bitmap::BITS` members, below the number of times that one was cleared.
-    words: Box<[AtomicU64]>,
-    /// The words that are full.
-    above: Option<Box<Bitmap>>,
-}
-
-impl Bitmap {
-    const BITS: usize = if TINY { 2 } else { 16 };
-    const FULL: u64 = (1 << Self::BITS) - 1;
-
-    fn new(len: usize) -> Self {
-        let words = len.div_ceil(Self::BITS);
-        let above = (words > 1).then(|| Box::new(Self::new(words)));
-        Self { words: (0..words).map(|_| AtomicU64::new(0)).collect(), above }
-    }
-
-    /// The first index from `from` on that is not in the set. It may lie beyond the end.
-    fn first_clear(&self, mut from: usize) -> usize {
-        // Acquire pairs with `set_if`: whoever skips a cell sees what emptied it.
-        while let Some(word) = self.words.get(from / Self::BITS).map(|word| word.load(Acquire)) {
-            let clear = (!word & Self::FULL) >> (from % Self::BITS);
-            if clear != 0 {
-                return from + clear.trailing_zeros() as usize;
-            }
-            let next = from / Self::BITS + 1;
-            from = self.above.as_ref().map_or(next, |above| above.first_clear(next)) * Self::BITS;
-        }
-        from
-    }
-
-    /// Adds `index` if `holds`, unless a `clear` of it comes after `holds` has begun.
-    fn set_if(&self, index: usize, holds: impl FnOnce() -> bool) {
-        let (mut level, mut index, word) = (self, index, &self.words[index / Self::BITS]);
-        // Acquire pairs with `clear`: the level below was cleared first.
-        let mut seen = word.load(Acquire);
-        let mut holds = holds();
-        while holds {
-            let (word, new) = (&level.words[index / Self::BITS], seen | 1 << (index % Self::BITS));
-            let set = word.compare_exchange(seen, new, Release, Relaxed).is_ok();
-            let Some(above) = level.above.as_ref().filter(|_| set) else { return };
-            (level, index) = (above, index / Self::BITS);
-            seen = level.words[index / Self::BITS].load(Acquire);
-            holds = word.load(Acquire) & Self::FULL == Self::FULL;
-        }
-    }
-
-    fn clear(&self, index: usize) {
-        let bit = 1 << (index % Self::BITS);
-        let cleared = |word: u64| Some(word.wrapping_add(1 << Self::BITS) & !bit);
-        let _ = self.words[index / Self::BITS].fetch_update(Release, Relaxed, cleared);
-        self.above.as_ref().inspect(|above| above.clear(index / Self::BITS));
     }
 }
 
@@ -3117,10 +3070,10 @@ impl Pool {
 // ---------------------------------------------------------------------------------------------
 // Lock-free cells, for the engine and for the layers above it
 
-/// Starts to fetch the cache line of a word that is about to be written.
+/// Starts to fetch a cache line, to read it or to `write` it, so that misses overlap.
 #[inline]
-pub fn prefetch_word(word: &AtomicU64) {
-    prefetch(ptr::from_ref(word).cast(), true);
+pub fn prefetch_at(address: usize, write: bool) {
+    prefetch(ptr::without_provenance(address), write);
 }
 
 /// A box that is set once. Unlike `OnceLock`, racing callers do not wait: the first to finish wins.

@@ -56,6 +56,7 @@ mod api;
 mod cache;
 mod compute;
 mod counter;
+mod cursor;
 #[allow(unsafe_code)]
 mod engine;
 mod events;
@@ -73,6 +74,7 @@ mod pacer;
 #[cfg(feature = "persistent")]
 mod persistent;
 pub mod policy;
+mod rebuild;
 mod scan;
 #[cfg(feature = "serde")]
 mod serde_impl;

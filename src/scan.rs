@@ -11,25 +11,9 @@ impl Call<'_> {
         &'g self,
         from: u64,
         lines: usize,
-        mut visit: impl FnMut(Entry<'g>),
+        visit: impl FnMut(Entry<'g>),
     ) -> Option<u64> {
-        let spot = self.spot(from);
-        let end = spot.home().saturating_add(lines.max(1)).min(spot.shape().0);
-        let (tags, aligned) = (spot.tag()..spot.tag_of_line(end), spot.hash_of(spot.tag()) == from);
-        for at in spot.home()..spot.rows() {
-            let row = spot.row(at);
-            for entry in row.live(None).filter_map(|index| row.entry(index)) {
-                let tag = entry.tag();
-                if tags.contains(&tag) && (tag > tags.start || aligned || entry.hash() >= from) {
-                    visit(entry);
-                }
-            }
-            if at + 1 >= end && !row.is_full() {
-                break;
-            }
-        }
-        acquire_absences();
-        if tags.end >> TAG_BITS == 0 { Some(spot.hash_of(tags.end)) } else { spot.end() }
+        self.spot(from).scan(from, lines, visit)
     }
 
     /// Visits every entry.
@@ -51,7 +35,7 @@ impl Call<'_> {
             }
             acquire_absences();
             if self.directory().depth() > 0 && spot.len() == 0 {
-                spot.shut();
+                self.shut(&spot);
             }
             from = spot.end()?;
         }
@@ -66,6 +50,32 @@ impl Call<'_> {
 }
 
 impl<'g> Spot<'g> {
+    /// [`Call::scan`], where this is the spot of `from`.
+    #[inline]
+    pub(crate) fn scan(
+        &self,
+        from: u64,
+        lines: usize,
+        mut visit: impl FnMut(Entry<'g>),
+    ) -> Option<u64> {
+        let end = self.home().saturating_add(lines.max(1)).min(self.shape().0);
+        let (tags, aligned) = (self.tag()..self.tag_of_line(end), self.hash_of(self.tag()) == from);
+        for at in self.home()..self.rows() {
+            let row = self.row(at);
+            for entry in row.live(None).filter_map(|index| row.entry(index)) {
+                let tag = entry.tag();
+                if tags.contains(&tag) && (tag > tags.start || aligned || entry.hash() >= from) {
+                    visit(entry);
+                }
+            }
+            if at + 1 >= end && !row.is_full() {
+                break;
+            }
+        }
+        acquire_absences();
+        if tags.end >> TAG_BITS == 0 { Some(self.hash_of(tags.end)) } else { self.end() }
+    }
+
     /// How many entries the segment has.
     pub(crate) fn len(&self) -> usize {
         (0..self.rows()).map(|at| self.row(at).live(None).count()).sum()

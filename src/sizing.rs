@@ -48,12 +48,12 @@ impl Call<'_> {
         if directory.is_filling() {
             return false;
         }
-        let (first, cells) = (directory.note.load(Relaxed), 1 << directory.depth());
+        let (first, cells) = (directory.notes()[0].load(Relaxed) as usize, 1 << directory.depth());
         let end = first.saturating_add(survey).min(cells);
         let next = (first..end).find(|&cell| self.spot(directory.hash_at(cell)).is_crowded());
         let next = next.unwrap_or(end);
         if next != first {
-            directory.note.store(next, Relaxed);
+            directory.notes()[0].store(next as u64, Relaxed);
         }
         next == cells
     }

@@ -52,9 +52,6 @@ pub(crate) trait Store: Sized {
     /// Counts a routine read that has hit, or missed.
     fn on_routine_read(&self, _hit: bool) {}
 
-    /// Whether [`live`](Self::live) could do anything but return this entry.
-    fn may_expire(entry: Glimpse<'_>) -> bool;
-
     /// `entry` if callers may see it. If not, it has been removed, and the answer is the live entry that
     /// its key has now: one may be overwritten in time and found expired afterwards.
     fn live<'g>(&'g self, entry: Entry<'g>, usage: Usage) -> Option<Entry<'g>>;
@@ -155,7 +152,7 @@ pub(crate) trait Store: Sized {
         Self::Key: Lookup<Q>,
     {
         if self.has_routine() {
-            f = match self.engine().read_quickly(hash, self.routine(key), f, |f, _, it| f(it)) {
+            f = match self.engine().read_quickly(hash, self.routine(key), f) {
                 Ok(result) => {
                     self.on_routine_read(result.is_some());
                     return result;

@@ -23,3 +23,9 @@ pub(crate) fn unpoisoned<T>(guard: std::sync::LockResult<T>) -> T {
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     unpoisoned(mutex.lock())
 }
+
+/// Starts to fetch the cache line of a word that is about to be written.
+#[inline]
+pub(crate) fn prefetch_word(word: &AtomicU64) {
+    crate::engine::prefetch_at(std::ptr::from_ref(word).addr(), true);
+}

@@ -8,6 +8,7 @@ use crate::engine::{Call, Config, Engine, Entry, Fresh, Glimpse};
 use crate::hasher::DefaultState;
 use crate::key::Lookup;
 use crate::pacer::Pacing;
+use crate::rebuild::{rebuild, shape};
 use crate::store::{Store, Target, Usage};
 use crate::walk::IntoIter;
 
@@ -51,7 +52,7 @@ impl<K, V, S> Table<K, V, S> {
 
     /// [`with_capacity`](Table::with_capacity) and [`with_hasher`](Self::with_hasher) together.
     pub fn with_capacity_and_hasher(capacity: usize, hasher: S) -> Self {
-        let config = Config { expected: capacity, notes: [0; 3], weighed: false };
+        let config = Config { shape: shape(capacity), rebuild, notes: [0; 3], weighed: false };
         Self(Engine::new(hasher, (), config, Pacing::boxed(false, None)))
     }
 
@@ -126,10 +127,6 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Engine<K, V, S, ()> {
 
     fn is_routine(&self, (): &(), _: Glimpse<'_>) -> bool {
         true
-    }
-
-    fn may_expire(_: Glimpse<'_>) -> bool {
-        false
     }
 
     fn live<'g>(&'g self, entry: Entry<'g>, _: Usage) -> Option<Entry<'g>> {

@@ -1,9 +1,8 @@
 //! Walks in hash order. Their only state is a hash, which no write or resize can invalidate.
 
-use std::collections::VecDeque;
 use std::hash::Hash;
 
-use crate::engine::{Call, Entry, Glimpse};
+use crate::engine::{Call, Entry, prefetch_at};
 use crate::key::Lookup;
 use crate::store::{Store, Usage};
 
@@ -11,7 +10,7 @@ use crate::store::{Store, Usage};
 fn run<'g>(call: &'g Call<'g>, from: u64, lines: usize) -> (Vec<(u64, Entry<'g>)>, Option<u64>) {
     let mut entries = Vec::with_capacity(lines * 8);
     let next = call.scan(from, lines, |entry| {
-        entry.prefetch();
+        prefetch_at(entry.address(), false);
         entries.push((0, entry));
     });
     entries.iter_mut().for_each(|(hash, entry)| *hash = entry.hash());
@@ -86,98 +85,6 @@ pub(crate) fn select<T: Store, R>(
         from = next;
     }
     (page, None)
-}
-
-/// Lists hashes ahead, but reads each entry only when its turn comes.
-pub(crate) struct Cursor<R> {
-    page: Page,
-    /// Copies that are yet to be handed out, where keys share a hash.
-    ready: VecDeque<R>,
-}
-
-/// The hashes of a stretch of the table.
-struct Page {
-    /// In descending order, each as often as it had keys.
-    hashes: Vec<u64>,
-    next: Option<u64>,
-    /// Pages begin short, for callers that want only the first few entries.
-    lines: usize,
-}
-
-impl Page {
-    /// Lists the next stretch. `None` if the table has ended.
-    fn turn(&mut self, call: &Call<'_>) -> Option<()> {
-        let from = call.seek(self.next.take()?)?;
-        let mut entries = Vec::with_capacity(self.lines * 6);
-        let next = call.scan(from, self.lines, |entry| {
-            entry.prefetch();
-            entries.push(entry);
-        });
-        self.next = Some(from);
-        let hashes = Vec::from_iter(entries.iter().rev().map(Entry::hash));
-        (self.hashes, self.next, self.lines) = (hashes, next, (2 * self.lines).min(64));
-        self.hashes.sort_unstable_by(|a, b| b.cmp(a));
-        Some(())
-    }
-}
-
-impl<R> Cursor<R> {
-    pub(crate) fn new() -> Self {
-        Self { page: Page { hashes: Vec::new(), next: Some(0), lines: 4 }, ready: VecDeque::new() }
-    }
-
-    #[inline]
-    pub(crate) fn next<T: Store>(
-        &mut self,
-        store: &T,
-        copy: impl Fn(&T::Key, &T::Value) -> R,
-    ) -> Option<R> {
-        // If the hash had one key and that has lasted, it comes before any that have joined it since.
-        let (engine, hashes) = (store.engine(), &mut self.page.hashes);
-        let single = match hashes[..] {
-            [.., later, hash] if later != hash && self.ready.is_empty() => hash,
-            _ => return self.next_fully(store, copy),
-        };
-        let wanted = |key: &T::Key, _: &T::State, entry: Glimpse<'_>| {
-            !T::may_expire(entry) && engine.hash(key) == single
-        };
-        match engine.read_quickly(single, wanted, &copy, |copy, key, value| copy(key, value)) {
-            Ok(Some(copied)) => hashes.pop().and(Some(copied)),
-            _ => self.next_fully(store, copy),
-        }
-    }
-
-    #[inline(never)]
-    fn next_fully<T: Store>(
-        &mut self,
-        store: &T,
-        copy: impl Fn(&T::Key, &T::Value) -> R,
-    ) -> Option<R> {
-        let (engine, mut first) = (store.engine(), self.ready.pop_front());
-        while first.is_none() {
-            let call = engine.enter();
-            let Some(hash) = self.page.hashes.pop() else {
-                self.page.turn(&call)?;
-                continue;
-            };
-            while self.page.hashes.last() == Some(&hash) {
-                self.page.hashes.pop();
-            }
-            call.find(hash, |&entry| {
-                if engine.hash(engine.key(&entry)) == hash {
-                    if let Some((entry, value)) = store.hold(entry, Usage::Untouched) {
-                        let copied = copy(engine.key(&entry), &value);
-                        match first {
-                            None => first = Some(copied),
-                            Some(_) => self.ready.push_back(copied),
-                        }
-                    }
-                }
-                false
-            });
-        }
-        first
-    }
 }
 
 /// The keys and values of a consumed table or cache, in no particular order.

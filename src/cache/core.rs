@@ -224,11 +224,6 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Core<K, V, S> {
     }
 
     #[inline]
-    fn may_expire(entry: Glimpse<'_>) -> bool {
-        Lifetime::is_in(entry)
-    }
-
-    #[inline]
     fn live<'g>(&'g self, entry: Entry<'g>, usage: Usage) -> Option<Entry<'g>> {
         match Lifetime::is_in(entry.glimpse()) {
             true => self.operation(entry.call()).unexpired(entry, usage),

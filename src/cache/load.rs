@@ -132,8 +132,8 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Core<K, V, S> {
             refresh.can_wait(entry, &self.features.time)
                 && self.routine(key)(other, contents, entry)
         };
-        let copy = |(), _: &K, value: &V| (value.clone(), None);
-        match self.routine.then(|| self.engine.read_quickly(hash, wanted, (), copy)) {
+        let copy = |value: &V| (value.clone(), None);
+        match self.routine.then(|| self.engine.read_quickly(hash, wanted, copy)) {
             Some(Ok(found)) => {
                 self.on_routine_read(found.is_some());
                 found

@@ -314,6 +314,7 @@ impl<'g> Operation<'g> {
     }
 
     /// Counts a read that found this entry, or none, as a use.
+    #[inline]
     pub(super) fn on_read(&self, found: Option<&Entry<'g>>) {
         let Some(entry) = found else { return self.features.count(Count::Miss) };
         let recent = self.features.is_recent(self.contents, entry.glimpse());

@@ -9,6 +9,7 @@ use crate::engine::Config;
 use crate::expiry::{Expiry, Lifetime, Refresh, Time, nanos};
 use crate::policy::name::{self, Policy};
 use crate::policy::{Evictor, MakeOrder, Queueing, Service};
+use crate::rebuild::{rebuild, shape};
 use crate::sync::AtomicUsize;
 use crate::weight::Budget;
 
@@ -66,7 +67,11 @@ impl Settings {
         };
         let common = common + usize::from(features.refresh.is_some());
         let notes = Lifetime::NOTES.map(|notes| common + notes);
-        Ok((features, Contents::new(policy, 0), Config { expected: 0, notes, weighed }))
+        Ok((
+            features,
+            Contents::new(policy, 0),
+            Config { shape: shape(0), rebuild, notes, weighed },
+        ))
     }
 
     pub(super) fn chosen_policy(&mut self) -> Result<Box<dyn Evictor>, SettingsError> {

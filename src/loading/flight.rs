@@ -17,9 +17,9 @@ use std::task::{Context, Poll};
 use super::queue::{Outcome, Place, Queue, wake};
 use super::runner::Runner;
 use crate::compute::{self, Change};
-use crate::engine::{TINY, TryCell, prefetch_word};
+use crate::engine::{TINY, TryCell};
 use crate::store::Store;
-use crate::sync::{AtomicU64, Mutex, Relaxed, SeqCst, fence, lock, thread};
+use crate::sync::{AtomicU64, Mutex, Relaxed, SeqCst, fence, lock, prefetch_word, thread};
 use crate::table::Table;
 
 const BUCKETS: usize = if TINY { 1 } else { 128 };

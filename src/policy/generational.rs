@@ -127,7 +127,7 @@ impl Generational {
             spot.note().store(generation, Relaxed);
             // Now is the cheapest time to clean it, and it will fill about as far again.
             if live * 4 < used * 3 && spot.shape().0 > 2 {
-                spot.rebuild_for(&|_| (used.min(live + 2 * SEGMENT) * 9 / 7, 0));
+                spot.rebuild_with(&|_| (used.min(live + 2 * SEGMENT) * 9 / 7, 0));
             }
         }
         let directory = cx.call.directory();

@@ -2,6 +2,7 @@
 
 use crate::engine::{Call, Config, Engine, Entry, Lease, Pacer, Raw};
 use crate::pacer::Pacing;
+use crate::rebuild::{rebuild, shape};
 use crate::support::{Key, Placed, Value, n};
 
 /// The real pacer, but a thorough `reclaim` calls the function instead.
@@ -31,7 +32,7 @@ impl Bare {
 
     /// The same, with another function for [`tap`](Self::tap).
     pub fn tapped(prompt: bool, keys: &[u16], tap: fn(&Raw)) -> Self {
-        let config = Config { expected: 0, notes: [0; 3], weighed: false };
+        let config = Config { shape: shape(0), rebuild, notes: [0; 3], weighed: false };
         let pacer = Box::new(Tapped(Pacing::boxed(prompt, None), tap));
         let bare = Self(Engine::new(Placed::default(), (), config, pacer));
         keys.iter().for_each(|&key| bare.insert(key));

@@ -9,6 +9,7 @@ mod generations;
 mod harness;
 mod interrupt;
 mod loading;
+mod loading_cache;
 #[allow(dead_code)]
 #[path = "../../../src/pacer.rs"]
 mod pacer;
@@ -18,6 +19,9 @@ mod policies;
 mod publication;
 mod reads;
 mod real_epoch;
+#[allow(dead_code)]
+#[path = "../../../src/rebuild.rs"]
+mod rebuild;
 mod reclamation;
 mod roster;
 mod script;

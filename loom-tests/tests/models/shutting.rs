@@ -59,7 +59,7 @@ fn whoever_skips_a_cell_sees_what_emptied_it() {
             let call = bare.0.enter();
             touch();
             bare.remove_in(&call, A);
-            call.spot(0).shut();
+            call.shut(&call.spot(0));
         };
         race(empty, || bare.0.enter().directory().skip_shut(0).is_none().then(touch).is_some()).1
     });

@@ -10,8 +10,8 @@
 
 use crossbeam_utils::CachePadded;
 
-use crate::engine::{GOLDEN, prefetch_word};
-use crate::sync::{AtomicU64, Relaxed};
+use crate::engine::GOLDEN;
+use crate::sync::{AtomicU64, Relaxed, prefetch_word};
 
 /// How often an entry was used, where zero is probation, above the period of its last use.
 #[derive(Clone, Copy, PartialEq)]

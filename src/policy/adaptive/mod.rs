@@ -213,7 +213,8 @@ impl Adaptive {
 /// The entry that a hash from the window stands for, if it is still on probation.
 #[inline]
 fn on_probation<'g>(cx: &Context<'g>, hash: u64, spared: Option<&Entry<'g>>) -> Option<Entry<'g>> {
-    let is_candidate = |it: &Entry<'g>| mark(it).on_probation() && !spared.is_some_and(|s| s.is(it));
+    let is_candidate =
+        |it: &Entry<'g>| mark(it).on_probation() && !spared.is_some_and(|s| s.is(it));
     // A key is cold and may be long, so it is hashed only if another has the same tag.
     let mut only = None;
     match cx.call.find(hash, |&entry| only.replace(entry).is_some()) {

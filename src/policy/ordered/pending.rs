@@ -73,6 +73,7 @@ impl Pending {
         self.writes.push(call, self.write_limit as u64, write).map_or(Pushed::Full, |_| Pushed::Due)
     }
 
+    #[inline]
     fn push_read(&self, call: &Call<'_>, ticket: u64, hash: u64) -> Pushed {
         let read = (self.writes_queued(call), Access { kind: Kind::Read, ticket, hash });
         let Some((len, size)) = self.reads.push(call, self.read_limit as u64, read) else {

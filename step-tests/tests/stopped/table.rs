@@ -24,7 +24,7 @@ fn through_rebuilds_resizes_and_reclamation() {
         "engine::count_pin",
         "engine::renew",
         // In `shut`.
-        "engine::set_if",
+        "rebuild::set_if",
     ];
     stop_everywhere(|| Subject::table(Hashing::Spread), &must_reach);
 }
