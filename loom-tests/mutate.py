@@ -22,8 +22,8 @@ ROOT = HERE.parent
 SCRATCH = HERE / "target" / "mutants"
 ENGINE = "src/engine.rs"
 # The files whose orderings and fences are mutated.
-ORDERED = [ENGINE, "src/pacer.rs", "src/sizing.rs", "src/scan.rs", "src/policy/room.rs", "src/loading.rs"]
-ORDERED += ["src/expiry/timers.rs", "src/weight.rs"]
+ORDERED = [ENGINE, "src/pacer.rs", "src/sizing.rs", "src/scan.rs", "src/policy/room.rs", "src/rebuild.rs"]
+ORDERED += ["src/loading/flight.rs", "src/expiry/timers.rs", "src/weight.rs"]
 CPU_SECONDS_A_RUN = 600
 
 

@@ -1505,10 +1505,8 @@ impl<'g> Spot<'g> {
         let index = directory.index(self.hash);
         let build = &mut |words: &mut [Word]| {
             let room = room(directory, index, words.len());
-            Some(
-                Segment::build(words, room, self.note().load(Relaxed))
-                    .with_mark(self.segment.cell.mark()),
-            )
+            let new = Segment::build(words, room, self.note().load(Relaxed));
+            Some(new.with_mark(self.segment.cell.mark()))
         };
         // Acquire pairs with the seal in `fill`, so that our retry sees the newer directory.
         match directory.cells[index].load(Acquire) {

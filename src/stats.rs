@@ -22,7 +22,10 @@ pub struct Info {
 /// Counts since a cache was built, from [`Cache::stats`](crate::Cache::stats).
 ///
 /// Hits and misses are those of `get`, `read` and the loading calls.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+///
+/// `==` compares the fields up to `loads`. The rest only tell more about those loads and evictions, and
+/// the time differs from run to run.
+#[derive(Clone, Copy, Debug, Default, Eq)]
 #[non_exhaustive]
 pub struct Stats {
     /// Reads that found a recent entry.
@@ -49,6 +52,16 @@ pub struct Stats {
     pub refreshes: u64,
     /// What the evicted entries weighed, modulo 2<sup>64</sup>. Without a weigher, each weighs one.
     pub evicted_weight: u64,
+}
+
+impl PartialEq for Stats {
+    fn eq(&self, other: &Self) -> bool {
+        let counts = |it: &Self| {
+            let reads = (it.recent_hits, it.stale_hits, it.misses);
+            (reads, it.inserts, it.evictions, it.expirations, it.flips, it.loads)
+        };
+        counts(self) == counts(other)
+    }
 }
 
 impl Stats {

@@ -3,12 +3,12 @@
 pub(crate) use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 #[cfg(not(gentab_shim))]
 pub(crate) use std::{
-    sync::{Condvar, Mutex, MutexGuard},
+    sync::{Arc, Condvar, Mutex, MutexGuard},
     thread,
 };
 
 #[cfg(gentab_shim)]
-pub(crate) use shim::{Condvar, Mutex, MutexGuard, thread};
+pub(crate) use shim::{Arc, Condvar, Mutex, MutexGuard, thread};
 
 pub(crate) use crate::engine::seat;
 pub(crate) use crate::engine::sync::{

@@ -215,3 +215,28 @@ fn a_loader_holds_no_pin() {
     let load = std::pin::pin!(cache.get_or_insert_with_async(2, async { remove_and_reclaim() }));
     assert!(load.poll(&mut Context::from_waker(Waker::noop())).is_ready());
 }
+
+#[test]
+fn a_load_that_nobody_waits_for_allocates_only_what_an_insert_does() {
+    let _turn = turn();
+    let (cache, next) = (Cache::<String, u64>::new(1000), std::cell::Cell::new(0));
+    let allocated = |call: &dyn Fn(&str)| {
+        let once = |_| {
+            let key = format!("{:010}", next.replace(next.get() + 1));
+            let before = HEAP.total_allocated();
+            call(&key);
+            HEAP.total_allocated() - before
+        };
+        // The median, since now and then the table grows, or the test harness allocates.
+        let mut all = Vec::from_iter((0..99).map(once));
+        *all.select_nth_unstable(49).1
+    };
+    let poll = |key: &str| {
+        let load = std::pin::pin!(cache.get_or_insert_with_ref_async(key, async { 1 }));
+        assert!(load.poll(&mut Context::from_waker(Waker::noop())).is_ready());
+    };
+    assert_eq!(allocated(&|key| _ = cache.get_or_insert_with_ref(key, || 1)), 10);
+    assert_eq!(allocated(&poll), 10);
+    assert_eq!(allocated(&|key| _ = cache.try_get_or_insert_with_ref(key, || Err(()))), 10);
+    assert_eq!(allocated(&|_| _ = cache.get_or_insert_with_ref("0000000000", || 1)), 0);
+}

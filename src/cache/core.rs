@@ -1,7 +1,7 @@
 //! The parts of a cache put together, and the steps that need the types of its keys and values.
 
 use std::hash::{BuildHasher, Hash};
-use std::sync::{Arc, Mutex};
+use std::sync::Mutex;
 
 use super::operation::{Contents, Features, Notification, Notify, Operation, Writer};
 use crate::engine::{Call, Engine, Entry, Fresh, Glimpse, Lazy};
@@ -11,7 +11,7 @@ use crate::loading::Flights;
 use crate::policy::{Context, Evictor};
 use crate::stats::Count;
 use crate::store::{Store, Target, Usage};
-use crate::sync::{Relaxed, SeqCst};
+use crate::sync::{Arc, Relaxed, SeqCst};
 use crate::weight::Weigher;
 
 /// An entry's notes are its weight, if the cache has a weigher, the policy's note, if that needs one,

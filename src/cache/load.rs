@@ -2,7 +2,6 @@
 
 use std::borrow::Cow;
 use std::hash::{BuildHasher, Hash};
-use std::sync::Arc;
 
 use super::core::{Core, Life};
 use super::operation::{Load, Writer};
@@ -11,6 +10,7 @@ use crate::expiry::Reload;
 use crate::key::Lookup;
 use crate::loading::{Caller, Claim, Flights, Role, Turn, Waiter};
 use crate::store::{Store, Target, Usage};
+use crate::sync::Arc;
 
 impl<K, V> Load for Claim<'_, K, V> {
     #[inline]

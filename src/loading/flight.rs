@@ -11,7 +11,6 @@
 use std::borrow::Cow;
 use std::cell::Cell;
 use std::ops::Deref;
-use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use super::queue::{Outcome, Place, Queue, wake};
@@ -19,7 +18,7 @@ use super::runner::Runner;
 use crate::compute::{self, Change};
 use crate::engine::{TINY, TryCell};
 use crate::store::Store;
-use crate::sync::{AtomicU64, Mutex, Relaxed, SeqCst, fence, lock, prefetch_word, thread};
+use crate::sync::{Arc, AtomicU64, Mutex, Relaxed, SeqCst, fence, lock, prefetch_word, thread};
 use crate::table::Table;
 
 const BUCKETS: usize = if TINY { 1 } else { 128 };

@@ -32,13 +32,29 @@ pub(super) struct Job<K: 'static, V: 'static, E, S> {
     pub(super) bulk: bool,
     shared: Weak<Shared<K, V, E, S>>,
     claims: Claims<K, V>,
-    began: Option<Instant>,
+    timing: Timing<K, V, E, S>,
     /// Last, so that the entry comes due again only once the flight has ended.
     reloading: Option<Reloading<K, V, E, S>>,
 }
 
 /// The claims that have no answer yet, and what their waiters are told if they never get one.
 struct Claims<K: 'static, V: 'static>(VecDeque<Claim<'static, K, V>>, fn() -> Reason);
+
+/// Counts a load once it has ended. One that is dropped on the way has failed.
+struct Timing<K, V, E, S>(Weak<Shared<K, V, E, S>>, Option<Instant>);
+
+impl<K, V, E, S> Timing<K, V, E, S> {
+    fn end(&mut self, failed: bool) {
+        let Some((began, shared)) = self.1.take().zip(self.0.upgrade()) else { return };
+        shared.cache.store().features.counters.as_ref().inspect(|it| it.end_load(began, failed));
+    }
+}
+
+impl<K, V, E, S> Drop for Timing<K, V, E, S> {
+    fn drop(&mut self) {
+        self.end(true);
+    }
+}
 
 type Reason = Arc<dyn std::any::Any + Send + Sync>;
 
@@ -62,7 +78,7 @@ where
     pub(super) fn new(shared: &Arc<Shared<K, V, E, S>>, bulk: bool) -> Self {
         let claims = Claims(VecDeque::new(), || Arc::new(Some(LoadError::<E>::Abandoned)));
         let (runner, shared) = (Runner::new_job(), Arc::downgrade(shared));
-        Self { runner, bulk, shared, claims, began: None, reloading: None }
+        Self { runner, bulk, timing: Timing(shared.clone(), None), shared, claims, reloading: None }
     }
 
     pub(super) fn add(&mut self, claim: Claim<'static, K, V>) {
@@ -77,7 +93,7 @@ where
     pub(super) fn begin(&mut self) -> Vec<K> {
         if let Some(shared) = self.shared.upgrade() {
             let features = &shared.cache.store().features;
-            self.began = features.counters.as_ref().map(|counters| counters.begin_load());
+            self.timing.1 = features.counters.as_ref().map(|counters| counters.begin_load());
             self.reloading.as_ref().inspect(|_| features.count(Count::Refresh));
         }
         self.claims.0.iter().map(|claim| claim.with_key(K::clone)).collect()
@@ -86,11 +102,7 @@ where
     /// Stores and shares what the loader has said.
     pub(super) fn finish(mut self, answers: Answers<V, E>) {
         let Some(shared) = self.shared.upgrade() else { return };
-        if let Some((counters, began)) =
-            shared.cache.store().features.counters.as_ref().zip(self.began)
-        {
-            counters.end_load(began, answers.is_err());
-        }
+        self.timing.end(answers.is_err());
         let mut answers = answers.map(Vec::into_iter);
         while let Some(claim) = self.claims.0.pop_front() {
             let answer = answers.as_mut().map(|all| all.next().flatten()).map_err(|it| it.clone());

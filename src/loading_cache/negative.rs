@@ -3,14 +3,13 @@
 //! A write cancels the loads that it overtakes, and then forgets its key here. A load enters its record
 //! first, and confirms it only if it is still wanted. So no caller sees a record that is older than a write.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use super::LoadError;
 use crate::cache::{Cache, CacheBuilder, LoadSettings};
 use crate::expiry::{Time, nanos};
 use crate::loading::{Claim, Hashing};
-use crate::sync::{AtomicBool, Relaxed};
+use crate::sync::{Arc, AtomicBool, Relaxed};
 
 /// The most records, however large the cache. Whoever can name absent keys can make them.
 const MOST: usize = 100_000;

@@ -63,7 +63,7 @@ where
     }
 
     pub(super) fn flights(&self) -> Access<'static, K, V> {
-        Cow::Owned(Arc::clone(self.cache.store().flights()))
+        Cow::Owned(self.cache.store().flights().clone())
     }
 
     /// The value of `key`, or else its hash.

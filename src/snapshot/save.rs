@@ -9,6 +9,7 @@ use serde::de::DeserializeOwned;
 use super::SnapshotError;
 use super::record::{Deadlines, Marks, RecordWriter, unix_nanos};
 use crate::engine::Entry;
+use crate::engine::prefetch_at;
 use crate::expiry::{Lifetime, NEVER};
 use crate::store::{Store, Usage};
 use crate::{Cache, Expiry, Table};
@@ -71,7 +72,7 @@ where
             let call = store.engine().enter();
             let mut page = Vec::with_capacity(8 * lines);
             from = call.scan(hash, lines, |entry| page.push(entry));
-            page.iter().for_each(|entry| entry.prefetch());
+            page.iter().for_each(|entry| prefetch_at(entry.address(), false));
             for (entry, value) in page.into_iter().filter_map(|it| store.hold(it, Usage::Untouched))
             {
                 bytes += writer.push(store.engine().key(&entry), &*value, marks(entry))?;

@@ -108,3 +108,29 @@ fn retain_removes_only_the_value_that_it_judged() {
     assert_eq!(table.len() as u64, LASTING / 2);
     assert!(table.iter().all(|(key, value)| key % 2 == 0 && value == 1));
 }
+
+/// The iterator lists by tag, which means another stretch of hashes after each resize.
+#[test]
+fn an_iterator_keeps_the_order_of_first_and_next_across_resizes() {
+    let table = lasting();
+    let order = Vec::from_iter(std::iter::successors(table.first(), |key| table.next(key)));
+    let lasts = std::collections::HashSet::<u64>::from_iter(order.iter().copied());
+    for period in [1, 7, 100] {
+        let mut steps = 0_usize;
+        let resize = |_: &u64| {
+            steps += 1;
+            let others = 1 << 40..(1 << 40) + 8 * order.len() as u64;
+            if steps % period == 0 && steps / period <= 8 {
+                match steps / period % 2 {
+                    1 => others.for_each(|key| _ = table.insert(key, 0)),
+                    _ => others.for_each(|key| _ = table.remove(&key)),
+                }
+                table.reclaim();
+            }
+        };
+        assert_eq!(
+            Vec::from_iter(table.keys().inspect(resize).filter(|it| lasts.contains(it))),
+            order
+        );
+    }
+}

@@ -3,6 +3,7 @@
 use std::cell::Cell;
 use std::future::pending;
 use std::hash::{Hash, Hasher};
+use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::task::Poll::{Pending, Ready};
@@ -193,4 +194,102 @@ fn a_load_that_ends_during_any_look_up_of_a_caller_is_not_run_again() {
         (0..5).for_each(|_| hook());
         assert_eq!(if result.is_ready() { result } else { poll(&mut caller) }, Ready(5));
     }
+}
+
+#[test]
+fn the_callers_of_a_failing_source_are_polled_a_few_times_each() {
+    for callers in [10, 1000] {
+        let (cache, polls, loads) = (Numbers::new(10), Cell::new(0), Cell::new(0));
+        let load = || async { later(Err(loads.set(loads.get() + 1))).await };
+        let mut tasks = Vec::from_iter((0..callers).map(|_| {
+            (Box::pin(cache.try_get_or_insert_with_async(1, load())), Arc::new(Bell(1.into())))
+        }));
+        // One at a time, so that each failure comes before the next poll.
+        while let Some(at) = tasks.iter().rposition(|(_, bell)| bell.0.swap(0, SeqCst) > 0) {
+            let (task, bell) = &mut tasks[at];
+            let waker = Waker::from(Arc::clone(bell));
+            polls.set(polls.get() + 1);
+            if polls.get() == 1 {
+                // The first loader is still busy when the others come.
+                let mut first = tasks.remove(at);
+                assert!(first.0.as_mut().poll(&mut Context::from_waker(&waker)).is_pending());
+                tasks.insert(0, first);
+            } else if task.as_mut().poll(&mut Context::from_waker(&waker)).is_ready() {
+                drop(tasks.remove(at));
+            }
+        }
+        assert_eq!((tasks.len(), loads.get()), (0, callers));
+        assert!(polls.get() <= 4 * callers, "{} polls of {callers}", polls.get());
+    }
+}
+
+#[test]
+fn the_turn_passes_over_waiters_that_are_dropped_or_were_abandoned_before_the_first_failure() {
+    let cache = Numbers::new(10);
+    type Waiter<'a> = (Pin<Box<dyn Future<Output = Result<u64, ()>> + 'a>>, Arc<Bell>);
+    let waiter = || -> Waiter<'_> {
+        (Box::pin(cache.try_get_or_insert_with_async(1, later(Err(())))), Arc::default())
+    };
+    let poll_with = |(task, bell): &mut Waiter<'_>| {
+        bell.0.store(0, SeqCst);
+        task.as_mut().poll(&mut Context::from_waker(&Waker::from(Arc::clone(bell))))
+    };
+    let mut all = [(); 7].map(|()| waiter());
+    assert!(all.iter_mut().all(|waiter| poll_with(waiter).is_pending()));
+    let [mut first, _idle, _also_idle, mut second, mut dropped, mut third, mut last] = all;
+    assert_eq!(poll_with(&mut first), Ready(Err(())));
+    for woken in [&mut second, &mut dropped, &mut third, &mut last] {
+        assert_eq!((woken.1.0.load(SeqCst), poll_with(woken)), (1, Pending));
+    }
+    assert_eq!(poll_with(&mut second), Ready(Err(())));
+    assert_eq!([&dropped, &third, &last].map(|waiter| waiter.1.0.load(SeqCst)), [1, 0, 0]);
+    drop(dropped);
+    assert_eq!([&third, &last].map(|waiter| waiter.1.0.load(SeqCst)), [1, 0]);
+}
+
+#[test]
+fn a_task_waits_for_a_blocking_loader_that_runs_its_runtime() {
+    let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+    let cache = Arc::new(Numbers::builder().statistics(true).build());
+    let shared = Arc::clone(&cache);
+    let task = runtime.spawn(async move { shared.get_or_insert_with_async(1, unused()).await });
+    let load = async {
+        while cache.stats().unwrap().misses < 2 {
+            tokio::task::yield_now().await;
+        }
+        5
+    };
+    assert_eq!(cache.get_or_insert_with(1, || runtime.block_on(load)), 5);
+    assert_eq!(runtime.block_on(task).unwrap(), 5);
+}
+
+#[test]
+fn any_number_of_loads_keep_to_their_keys() {
+    let cache = Numbers::new(5000);
+    let load = |key, value| started(cache.get_or_insert_with_async(key, later(value)));
+    let mut loaders = Vec::from_iter((0..2000).map(|key| load(key, key)));
+    let mut waiters = Vec::from_iter((0..2000).map(|key| load(key, 0)));
+    (0..2000).step_by(2).for_each(|key| _ = cache.remove(&key));
+    for callers in [&mut loaders, &mut waiters] {
+        assert!(callers.iter_mut().zip(0..).all(|(caller, key)| poll(caller) == Ready(key)));
+    }
+    assert_eq!(sorted(cache.keys()), Vec::from_iter((1..2000).step_by(2)));
+}
+
+#[test]
+fn each_call_has_a_form_with_a_borrowed_key() {
+    let cache = Cache::<String, u8>::builder().clock(gentab::ManualClock::new()).build();
+    let brief = Ok::<_, ()>((1, Expiry::from_secs(30)));
+    assert_eq!(cache.try_get_or_insert_with_ref("a", || Err("down")), Err("down"));
+    assert_eq!(cache.get_or_insert_with_ref("a", || 1), 1);
+    assert_eq!(cache.try_get_or_insert_with_ref("b", || Ok::<_, ()>(1)), Ok(1));
+    assert_eq!(cache.try_get_or_insert_with_expiry_ref("c", || brief), Ok(1));
+    let mut d = started(cache.get_or_insert_with_ref_async("d", later(1)));
+    let mut e = started(cache.try_get_or_insert_with_ref_async("e", later(Ok::<_, ()>(1))));
+    let mut f = started(cache.try_get_or_insert_with_expiry_ref_async("f", later(brief)));
+    let mut waiter = started(cache.get_or_insert_with_async("d".to_owned(), later(2)));
+    assert_eq!([poll(&mut d), poll(&mut waiter)], [Ready(1); 2]);
+    assert_eq!([poll(&mut e), poll(&mut f)], [Ready(Ok(1)); 2]);
+    assert_eq!(["c", "f"].map(|key| cache.remaining(key)), [left(30); 2]);
+    assert_eq!((cache.get_or_insert_with_ref("a", || 2), cache.len()), (1, 6));
 }

@@ -38,3 +38,30 @@ fn no_count_is_lost_among_many_threads() {
         assert_eq!((stats.hits(), stats.misses), (2000, 2000));
     }
 }
+
+#[test]
+fn loads_are_timed_and_their_failures_counted() {
+    let (cache, pause) = (Numbers::builder().statistics(true).build(), secs(1) / 100);
+    cache.get_or_insert_with(1, || (std::thread::sleep(pause), 1).1);
+    assert_eq!(cache.try_get_or_insert_with(2, || Err(())), Err(()));
+    panic_of(|| cache.get_or_insert_with(2, || fail()));
+    drop(started(cache.get_or_insert_with_async(2, later(1))));
+    cache.get_or_insert_with_ref(&1, || unreachable!());
+    assert_eq!(cache.pin().get(&2), None);
+    let stats = cache.stats().unwrap();
+    assert_eq!((stats.hits(), stats.misses, stats.loads, stats.failed_loads), (1, 5, 4, 3));
+    assert!(stats.load_time >= pause);
+}
+
+#[test]
+fn evicted_weight_is_that_of_the_evicted_alone() {
+    for (weighed, each) in [(true, 7), (false, 1)] {
+        for rig in rigs(|cache| if weighed { cache.weigher(|_, _| 7) } else { cache }) {
+            rig.fill(0..10);
+            assert!(rig.remove(&0) && !rig.insert(1, 1) && !rig.insert_with_ttl(2, 2, secs(0)));
+            rig.maintain();
+            rig.set_capacity(3);
+            assert_eq!(rig.stats().unwrap().evicted_weight, 5 * each);
+        }
+    }
+}

@@ -2,6 +2,7 @@
 #![cfg(feature = "manager")]
 
 mod configuration;
+mod loading;
 mod registry;
 
 use gentab::manager::CacheManager;

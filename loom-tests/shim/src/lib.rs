@@ -17,7 +17,7 @@ mod world;
 pub use atomic::{AtomicBool, AtomicI64, AtomicPtr, AtomicU64, AtomicUsize, fence};
 pub use cell::{Fate, Tracked, UnsafeCell};
 pub use epoch::{Guard, pin};
-pub use loom::sync::{Condvar, Mutex, MutexGuard};
+pub use loom::sync::{Arc, Condvar, Mutex, MutexGuard};
 pub use loom::{thread, thread_local};
 pub use model::{Model, race, race_all, race3};
 pub use mutant::{mutant, ordering};

@@ -1,7 +1,7 @@
 //! The hand-over from a loader to its waiters, and writes against a load that is storing its result.
 
-use std::cell::Cell;
-use std::pin::pin;
+use std::cell::{Cell, RefCell};
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
 
@@ -128,16 +128,12 @@ const REMOVED: &[(u16, Option<u16>)] = &[(1, None), (2, None), (2, Some(2))];
 
 #[test]
 fn remove_load() {
-    invalidate(
-        model().reaches(&["cancel_matching", "freeze"]),
-        |cache| _ = cache.remove(&n(A)),
-        REMOVED,
-    );
+    invalidate(model().reaches(&["flag", "freeze"]), |cache| _ = cache.remove(&n(A)), REMOVED);
 }
 
 #[test]
 fn retain_load() {
-    invalidate(model().reaches(&["cancel_matching"]), |cache| cache.retain(|_, _| false), REMOVED);
+    invalidate(model().reaches(&["flag"]), |cache| cache.retain(|_, _| false), REMOVED);
 }
 
 #[test]
@@ -148,7 +144,7 @@ fn clear_load() {
 #[test]
 fn insert_load() {
     let legal = &[(1, Some(3)), (2, Some(3)), (3, Some(3))];
-    invalidate(model().reaches(&["cancel_matching"]), |cache| _ = cache.insert(n(A), 3), legal);
+    invalidate(model().reaches(&["flag"]), |cache| _ = cache.insert(n(A), 3), legal);
 }
 
 fn load_anew(cache: &Cache<u16>) {
@@ -169,4 +165,106 @@ fn a_caller_after_a_remove_loads_anew() {
 #[test]
 fn a_caller_after_a_clear_loads_anew() {
     invalidate(Model::preemptions(1), |cache| _ = (cache.clear(), load_anew(cache)), RELOADED);
+}
+
+fn poll<F: Future>(future: &mut Pin<Box<F>>) -> Poll<F::Output> {
+    future.as_mut().poll(&mut Context::from_waker(Waker::noop()))
+}
+
+/// A load of `key` that is under way, and fails when it is polled again.
+fn failing(cache: &Cache<u16>, key: u16) -> RefCell<Pin<Box<impl Future>>> {
+    let mut polled = false;
+    let load = std::future::poll_fn(move |_| match std::mem::replace(&mut polled, true) {
+        true => Poll::Ready(Err(())),
+        false => Poll::Pending,
+    });
+    let mut future = Box::pin(cache.try_get_or_insert_with_async(n(key), load));
+    assert!(poll(&mut future).is_pending());
+    RefCell::new(future)
+}
+
+/// At these sizes there is one bucket. With `B` in it the loads of `A` overflow, unless `B` ends first.
+fn one_load_beside_another(model: Model, ends: bool) {
+    model.reaches(&["join_or_overflow"]).check([1, 2], move || {
+        let (cache, loads) = (builder().build(), Cell::new(0));
+        let other = failing(&cache, B);
+        let load = |value| cache.get_or_insert_with(n(A), || (loads.set(loads.get() + 1), value).1);
+        let second = || (ends.then(|| poll(&mut other.borrow_mut())), load(2)).1;
+        let (one, two) = race(|| load(1), second);
+        assert_eq!((loads.get(), two, cache.get(&n(A))), (1, one, Some(one)));
+        one
+    });
+}
+
+#[test]
+fn two_callers_overflow() {
+    one_load_beside_another(Model::preemptions(1), false);
+}
+
+#[test]
+fn an_overflow_meets_a_bucket_that_comes_free() {
+    one_load_beside_another(Model::preemptions(2).stale_loads(0), true);
+}
+
+#[test]
+fn two_keys_meet_in_a_bucket() {
+    model().stale_loads(1).check([()], || {
+        let cache = warm();
+        let load = |key| cache.try_get_or_insert_with(n(key), || Err(key));
+        assert_eq!(race(|| load(A), || load(B)), (Err(A), Err(B)));
+    });
+}
+
+#[test]
+fn remove_an_overflowed_load() {
+    Model::preemptions(2).stale_loads(1).check(REMOVED.iter().copied(), || {
+        let (cache, source) = (builder().build(), Mutex::new(1));
+        let _other = failing(&cache, B);
+        let load = || cache.get_or_insert_with(n(A), || *source.lock().unwrap());
+        let (loaded, ()) = race(load, || {
+            *source.lock().unwrap() = 2;
+            cache.remove(&n(A));
+        });
+        (loaded, cache.get(&n(A)))
+    });
+}
+
+/// The flight is handed over, and with it the flag that an earlier write has set.
+#[test]
+fn remove_against_a_waiter_that_takes_over() {
+    model().reaches(&["take_over"]).check(REMOVED.iter().copied(), || {
+        let (cache, source) = (builder().build(), Mutex::new(1));
+        let first = failing(&cache, A);
+        let load = cache.get_or_insert_with_async(n(A), async { *source.lock().unwrap() });
+        let waiter = RefCell::new(Box::pin(load));
+        assert!(poll(&mut waiter.borrow_mut()).is_pending());
+        cache.remove(&n(A));
+        assert!(poll(&mut first.borrow_mut()).is_ready());
+        let (loaded, ()) = race(
+            || block_on(waiter.borrow_mut().as_mut()),
+            || {
+                *source.lock().unwrap() = 2;
+                cache.remove(&n(A));
+            },
+        );
+        (loaded, cache.get(&n(A)))
+    });
+}
+
+/// Three loads fail or are dropped in a row. The blocked thread is woken by the first as a newcomer, and
+/// later only when the turn comes to it.
+#[test]
+fn the_turn_passes_from_a_dropped_waiter() {
+    model().reaches(&["take_over"]).check([()], || {
+        let cache = builder().build();
+        let loads = RefCell::new(Some([(); 3].map(|()| failing(&cache, A).into_inner())));
+        let give_up = || {
+            let [mut first, mut second, mut third] = loads.take().expect("it runs once");
+            assert!(poll(&mut first).is_ready());
+            if [poll(&mut second), poll(&mut third)][0].is_pending() {
+                _ = poll(&mut second);
+            }
+        };
+        assert_eq!(race(give_up, || cache.get_or_insert_with(n(A), || 2)).1, 2);
+    });
 }

@@ -10,7 +10,7 @@ use std::any::Any;
 use std::cell::{Cell, RefCell};
 use std::panic::Location;
 use std::rc::Rc;
-pub use std::sync::{Condvar, MutexGuard};
+pub use std::sync::{Arc, Condvar, MutexGuard};
 use std::sync::{LockResult, TryLockError};
 pub use std::{thread, thread_local};
 

@@ -1,0 +1,169 @@
+//! A loading cache's jobs, reloads and negative cache, against its callers and against writes.
+
+use std::sync::{Arc, Mutex as Unseen};
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use gentab::{AsyncLoader, AsyncLoadingCache, LoadError, LoadTask, Loader, ManualClock};
+use shim::{Model, Mutex, race};
+
+use crate::support::{A, Cache, Key, Placed, builder, keys, n};
+
+const MINUTE: Duration = Duration::from_secs(60);
+
+type Row = Result<Option<u16>, ()>;
+
+/// A cache over a source with one row. Its tasks run when a racer says so.
+struct Service {
+    cache: AsyncLoadingCache<Key, u16, (), Placed>,
+    source: Arc<Mutex<Row>>,
+    tasks: Arc<Unseen<Vec<LoadTask>>>,
+}
+
+impl Service {
+    fn new(settings: gentab::CacheBuilder<Key, u16, Placed>, row: Row) -> Self {
+        let (source, tasks) = (Arc::new(Mutex::new(row)), Arc::new(Unseen::new(Vec::new())));
+        let (row, queue) = (Arc::clone(&source), Arc::clone(&tasks));
+        let spawn = move |task| queue.lock().unwrap().push(task);
+        let loader = AsyncLoader::new(spawn, move |_| std::future::ready(*row.lock().unwrap()));
+        Self { cache: settings.build_async_loading(loader), source, tasks }
+    }
+
+    /// Holds 0, which is due, while the source has 1.
+    fn due() -> Self {
+        let clock = ManualClock::new();
+        let service = Self::new(builder().clock(clock.clone()).refresh_after(MINUTE), Ok(Some(1)));
+        service.cache.insert(n(A), 0);
+        clock.advance(MINUTE);
+        service
+    }
+
+    /// One poll of a caller, which is then dropped.
+    fn ask(&self) -> Poll<Row> {
+        let key = n(A);
+        let caller = std::pin::pin!(self.cache.get(&key));
+        caller.poll(&mut Context::from_waker(Waker::noop())).map_err(drop)
+    }
+
+    /// Runs the tasks, and returns how many there were.
+    fn run(&self) -> usize {
+        let mut tasks = std::mem::take(&mut *self.tasks.lock().unwrap());
+        let context = &mut Context::from_waker(Waker::noop());
+        assert!(tasks.iter_mut().all(|task| task.as_mut().poll(context).is_ready()));
+        tasks.len()
+    }
+
+    fn change(&self, write: fn(&Cache<u16>)) {
+        *self.source.lock().unwrap() = Ok(Some(2));
+        write(&self.cache);
+    }
+}
+
+fn model() -> Model {
+    Model::preemptions(2).stale_loads(1)
+}
+
+/// An outcome is the number of loads: a caller that comes too late has its own.
+#[test]
+fn threads_share_an_error() {
+    model().reaches(&["flag"]).check([1, 2], || {
+        let loads = Arc::new(Unseen::new(0));
+        let count = Arc::clone(&loads);
+        let cache = builder::<u16>().build_loading(Loader::new(move |_| {
+            *count.lock().unwrap() += 1;
+            Err(())
+        }));
+        let (one, two) = race(|| cache.get(&n(A)), || cache.get(&n(A)));
+        let (Err(LoadError::Source(one)), Err(LoadError::Source(two))) = (one, two) else {
+            panic!("both have failed")
+        };
+        let loads = *loads.lock().unwrap();
+        assert_eq!(Arc::ptr_eq(&one, &two), loads == 1);
+        loads
+    });
+}
+
+/// The reload is triggered before the race or, if `late`, within it. An outcome is what is left.
+fn write_reload(late: bool, write: fn(&Cache<u16>), legal: &[Option<u16>]) {
+    model().check(legal.iter().copied(), move || {
+        let service = Service::due();
+        if !late {
+            assert_eq!(service.ask(), Poll::Ready(Ok(Some(0))));
+        }
+        let reload = || _ = (late.then(|| service.ask()), service.run());
+        let ((), seen) = race(reload, || {
+            service.change(write);
+            service.cache.peek(&n(A))
+        });
+        assert!(!matches!(seen, Some(0 | 1)), "an old value is seen after the write");
+        keys(&service.cache);
+        service.cache.peek(&n(A))
+    });
+}
+
+#[test]
+fn remove_reload() {
+    write_reload(false, |cache| _ = cache.remove(&n(A)), &[None]);
+}
+
+#[test]
+fn insert_reload() {
+    write_reload(false, |cache| _ = cache.insert(n(A), 3), &[Some(3)]);
+}
+
+#[test]
+fn clear_reload() {
+    write_reload(false, Cache::clear, &[None]);
+}
+
+#[test]
+fn insert_against_the_start_of_a_reload() {
+    write_reload(true, |cache| _ = cache.insert(n(A), 3), &[Some(3)]);
+}
+
+/// If the read comes after the removal, it is a miss, and loads the new value.
+#[test]
+fn remove_against_the_start_of_a_reload() {
+    write_reload(true, |cache| _ = cache.remove(&n(A)), &[None, Some(2)]);
+}
+
+#[test]
+fn two_readers_start_one_reload() {
+    model().reaches(&["start"]).check([()], || {
+        let service = Service::due();
+        let old = Poll::Ready(Ok(Some(0)));
+        assert_eq!(race(|| service.ask(), || service.ask()), (old, old));
+        assert_eq!((service.run(), service.cache.peek(&n(A))), (1, Some(1)));
+    });
+}
+
+/// A load finds no row, while one is added and the key removed. An outcome is whether the caller after
+/// the removal has a hit.
+fn write_absence(write: fn(&Cache<u16>), legal: &[bool]) {
+    Model::preemptions(1).check(legal.iter().copied(), move || {
+        let settings = builder().clock(ManualClock::new()).absent_time_to_live(MINUTE);
+        let service = Service::new(settings, Ok(None));
+        assert!(service.ask().is_pending());
+        let task = Unseen::new(service.tasks.lock().unwrap().pop());
+        let load = || {
+            let mut task = task.lock().unwrap().take().expect("a miss starts a load");
+            assert!(task.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_ready());
+        };
+        let ((), seen) = race(load, || (service.change(write), service.ask()).1);
+        assert_ne!(seen, Poll::Ready(Ok(None)), "the absence is seen after the write");
+        service.run();
+        _ = (service.ask(), service.run());
+        assert_eq!(service.ask(), Poll::Ready(Ok(Some(2))));
+        seen.is_ready()
+    });
+}
+
+#[test]
+fn remove_absence() {
+    write_absence(|cache| _ = cache.remove(&n(A)), &[false]);
+}
+
+#[test]
+fn clear_absence() {
+    write_absence(Cache::clear, &[false]);
+}

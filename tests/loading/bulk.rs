@@ -1,0 +1,106 @@
+//! `get_many`.
+
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
+use std::task::Poll::{Pending, Ready};
+
+use gentab::{Cache, Loader};
+use rand::prelude::*;
+
+use crate::rig::*;
+use crate::support::*;
+
+#[test]
+fn one_call_loads_the_keys_that_are_missing() {
+    for builder in builders() {
+        let service = Service::new(builder.absent_time_to_live(secs(5)), true);
+        service.insert(2, 7);
+        let ask = |keys: &[u64]| service.finish(service.get_many(keys)).unwrap();
+        assert_eq!(ask(&[1, 2, 100, 3, 1]), [Some(10), Some(7), None, Some(30), Some(10)]);
+        assert_eq!((ask(&[3, 100]), ask(&[])), (vec![Some(30), None], vec![]));
+        assert_eq!((service.queries(), service.stats().unwrap().loads), (vec![vec![1, 100, 3]], 1));
+    }
+}
+
+#[test]
+fn loads_are_shared_with_single_and_overlapping_callers() {
+    let service = Service::new(Cache::builder(), true);
+    service.source().slow = true;
+    let mut single = service.caller(1);
+    let mut first = started(service.get_many(&[1, 2, 3]));
+    let mut second = started(service.get_many(&[4, 3, 2]));
+    let mut last = service.caller(4);
+    assert_eq!(poll(&mut second), Pending);
+    service.recover();
+    assert_eq!(poll(&mut second), Ready(Ok(vec![Some(40), Some(30), Some(20)])));
+    assert_eq!(poll(&mut first), Ready(Ok(vec![Some(10), Some(20), Some(30)])));
+    assert_eq!((poll(&mut single), poll(&mut last)), (Ready(Ok(Some(10))), Ready(Ok(Some(40)))));
+    assert_eq!(service.queries(), [vec![1], vec![2, 3], vec![4]]);
+}
+
+#[test]
+fn a_failure_is_that_of_each_key() {
+    let service = Service::new(Cache::builder().failure_backoff(secs(5)), true);
+    *service.source() = Source { down: true, slow: true, ..Source::default() };
+    let (mut many, mut one) = (started(service.get_many(&[1, 2])), service.caller(2));
+    service.recover();
+    assert_eq!((poll(&mut many), poll(&mut one)), (Ready(down()), Ready(down())));
+    assert_eq!((service.ask(1), service.queries().len()), (down(), 1));
+}
+
+#[test]
+fn a_write_wins_for_its_key_alone_and_a_dropped_caller_loses_nothing() {
+    let service = Service::new(Cache::builder(), true);
+    let keys = Vec::from_iter(0..1000);
+    service.source().rows.extend(keys.iter().map(|&key| (key, key)));
+    drop(started(service.get_many(&keys)));
+    (0..1000).step_by(2).for_each(|key| _ = service.remove(&key));
+    service.recover();
+    assert_eq!(sorted(service.keys()), Vec::from_iter((1..1000).step_by(2)));
+}
+
+#[test]
+fn with_no_bulk_loader_tasks_load_at_once_and_a_thread_stops_at_the_first_failure() {
+    let service = Service::new(Cache::builder(), false);
+    service.source().slow = true;
+    let _caller = started(service.get_many(&[1, 2, 1]));
+    assert_eq!((service.tasks.run(), service.queries()), (2, vec![vec![1], vec![2]]));
+
+    let loader = Loader::new(|&key: &u64| if key == 2 { Err("down") } else { Ok(Some(key)) });
+    let cache = Cache::builder().build_loading(loader);
+    assert_eq!((cache.get_many(&[1, 2, 3]), sorted(cache.keys())), (down(), vec![1]));
+}
+
+#[test]
+fn a_pair_that_was_not_asked_for_is_ignored() {
+    let loader = Loader::<String, u8, ()>::new(|_| Ok(None))
+        .with_bulk(|_| Ok([("b".to_owned(), 2), ("z".to_owned(), 26)]));
+    let cache = Cache::builder().build_loading(loader);
+    assert_eq!((cache.get_many(["a", "b"]), cache.len()), (Ok(vec![None, Some(2)]), 1));
+}
+
+#[test]
+fn threads_with_keys_in_any_order_load_each_once_and_never_deadlock() {
+    let (loaded, calls) = (Arc::new(Mutex::new(Vec::new())), Arc::new(AtomicU64::new(0)));
+    let (log, counter) = (Arc::clone(&loaded), Arc::clone(&calls));
+    let load = move |keys: &[u64]| {
+        counter.fetch_add(1, SeqCst);
+        log.lock().unwrap().extend_from_slice(keys);
+        std::thread::yield_now();
+        Ok::<_, ()>(Vec::from_iter(keys.iter().map(|&key| (key, key))))
+    };
+    let one = load.clone();
+    let loader = Loader::new(move |&key| Ok(Some(one(&[key])?[0].1))).with_bulk(load);
+    let cache = Cache::builder().build_loading(loader);
+    together(8, |thread| {
+        let mut random = StdRng::seed_from_u64(thread);
+        for round in 0..200 {
+            let mut keys = Vec::from_iter(round * 10..round * 10 + 20);
+            keys.shuffle(&mut random);
+            assert_eq!(cache.get(&keys[0]), Ok(Some(keys[0])));
+            assert_eq!(cache.get_many(&keys), Ok(keys.iter().copied().map(Some).collect()));
+        }
+    });
+    assert_eq!(sorted(loaded.lock().unwrap().drain(..)), Vec::from_iter(0..2010));
+    assert!(calls.load(SeqCst) < 2010);
+}

@@ -1,0 +1,15 @@
+//! `LoadingCache` and `AsyncLoadingCache`, against a source that is slow, down or changing.
+
+mod blocking;
+mod bulk;
+mod cycles;
+mod failures;
+mod refresh;
+mod rig;
+#[cfg(feature = "tokio")]
+mod runtime;
+mod settings;
+#[allow(dead_code)]
+#[path = "../features/support.rs"]
+mod support;
+mod writes;
