@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
 use dashmap::DashMap;
-use gentab::{Cache, Policy, Table};
+use gentab::{Cache, Loader, LoadingCache, Policy, Table};
 use lru::LruCache;
 use quick_cache::UnitWeighter;
 
@@ -39,6 +39,8 @@ enum Kind {
     GentabPinned,
     GentabTtl,
     GentabLoading,
+    GentabLoader,
+    GentabLoaded,
     GentabPolicy(Policy),
     MutexLru,
     ShardedLru,
@@ -60,6 +62,8 @@ const NAMES: &[(&str, Kind)] = &[
     ("gentab-pinned", Kind::GentabPinned),
     ("gentab-ttl", Kind::GentabTtl),
     ("gentab-loading", Kind::GentabLoading),
+    ("gentab-loader", Kind::GentabLoader),
+    ("gentab-loaded", Kind::GentabLoaded),
     ("mutex-lru", Kind::MutexLru),
     ("sharded-lru", Kind::ShardedLru),
     ("quick_cache", Kind::QuickCache),
@@ -121,6 +125,7 @@ impl Contender {
         match self.kind {
             Kind::GentabPinned
             | Kind::GentabLoading
+            | Kind::GentabLoader
             | Kind::TablePinned
             | Kind::PapayaPinned
             | Kind::HashMap => {
@@ -143,6 +148,15 @@ impl Contender {
                 Box::new(Cache::builder().capacity(capacity).time_to_live(TIME_TO_LIVE).build())
             }
             Kind::GentabLoading => Box::new(Loading(Cache::new(capacity))),
+            Kind::GentabLoader => {
+                let loader = Loader::new(|_| Ok(None));
+                Box::new(Cache::builder().capacity(capacity).build_loading(loader))
+            }
+            Kind::GentabLoaded => {
+                let cache = Cache::new(capacity);
+                _ = cache.try_get_or_insert_with(P::key(0), || Err(()));
+                Box::new(cache)
+            }
             Kind::GentabPolicy(policy) => {
                 Box::new(Cache::builder().capacity(capacity).policy(policy).build())
             }
@@ -256,6 +270,12 @@ store!(Loading<Cache<P::Key, P::Value, Hasher>>, |loading, key, value| {
     },
     insert: loading.0.insert(key, value),
     len: loading.0.len(),
+});
+
+store!(LoadingCache<P::Key, P::Value, (), Hasher>, |cache, key, value| {
+    get: LoadingCache::get(cache, key).ok().flatten(),
+    insert: Cache::insert(cache, key, value),
+    len: cache.len(),
 });
 
 type MutexLru<K, V> = Mutex<LruCache<K, V, Hasher>>;

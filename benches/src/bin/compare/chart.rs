@@ -4,7 +4,6 @@ use std::fmt::{self, Display};
 use std::fs;
 
 use anyhow::{Context, Result};
-use gentab_benches::Contender;
 
 use crate::options::Options;
 
@@ -26,24 +25,26 @@ struct Bar {
 pub struct Panel {
     title: String,
     bars: Vec<Bar>,
+    par: Option<f64>,
 }
 
 impl Panel {
-    pub fn new<'a>(
+    pub fn new(
         title: impl Display,
-        values: impl IntoIterator<Item = (&'a Contender, f64)>,
+        values: impl IntoIterator<Item = (impl Display, f64)>,
         label: fn(f64) -> String,
     ) -> Self {
-        let bar = |(contender, value): (&Contender, f64)| Bar {
-            name: contender.to_string(),
-            value,
-            label: label(value),
-        };
-        Self { title: title.to_string(), bars: values.into_iter().map(bar).collect() }
+        let bar = |(name, value)| Bar { name: format!("{name}"), value, label: label(value) };
+        Self { title: title.to_string(), bars: values.into_iter().map(bar).collect(), par: None }
+    }
+
+    /// Draws a line at `par`. The bars that reach it stand out, in place of the first.
+    pub fn against(self, par: f64) -> Self {
+        Self { par: Some(par), ..self }
     }
 }
 
-/// A chart in which the first contender stands out.
+/// A chart in which the first row stands out.
 pub struct Chart<'a> {
     pub title: &'a str,
     pub subtitle: &'a str,
@@ -94,7 +95,7 @@ impl Display for Chart<'_> {
         let scales = if self.panels.len() > 1 { "; each panel has its own scale" } else { "" };
         text(f, MARGIN, 48, r##"fill="#59636e""##, &format!("{}{scales}", self.subtitle))?;
         for (row, name) in names.iter().enumerate() {
-            let style = if row == 0 { BOLD } else { "" };
+            let style = if row == 0 && self.panels[0].par.is_none() { BOLD } else { "" };
             text(f, MARGIN, TOP + row * ROW_HEIGHT + 17, style, name)?;
         }
 
@@ -104,18 +105,24 @@ impl Display for Chart<'_> {
             text(f, left, TOP - 10, BOLD, &panel.title)?;
             writeln!(f, r##"<path d="M{left} {TOP}V{bottom}" stroke="#d1d9e0"/>"##)?;
             let longest = panel.bars.iter().map(|bar| bar.value).fold(0.0, f64::max);
+            let scaled = |value: f64| value / longest * (panel_width - LABEL_WIDTH) as f64;
             for (row, name) in names.iter().enumerate() {
                 let Some(bar) = panel.bars.iter().find(|bar| bar.name == *name) else {
                     continue;
                 };
-                let length = bar.value / longest * (panel_width - LABEL_WIDTH) as f64;
+                let length = scaled(bar.value);
                 let top = TOP + row * ROW_HEIGHT + 4;
-                let (fill, style) = if row == 0 { ("#0969da", BOLD) } else { ("#9ea7b1", "") };
+                let stands_out = panel.par.map_or(row == 0, |par| bar.value >= par);
+                let (fill, style) = if stands_out { ("#0969da", BOLD) } else { ("#9ea7b1", "") };
                 writeln!(
                     f,
                     r#"<rect x="{left}" y="{top}" width="{length:.1}" height="18" fill="{fill}"/>"#
                 )?;
-                text(f, left + length as usize + 5, top + 13, style, &bar.label)?;
+                let end = length.max(panel.par.map_or(0.0, scaled));
+                text(f, left + end as usize + 5, top + 13, style, &bar.label)?;
+            }
+            if let Some(at) = panel.par.map(|par| left as f64 + scaled(par)) {
+                writeln!(f, r##"<path d="M{at:.1} {TOP}V{bottom}" stroke="#1f2328"/>"##)?;
             }
         }
         writeln!(f, "</svg>")

@@ -63,7 +63,7 @@ enum Command {
     Adaptive,
     /// Policy::Lru against the LRUs behind locks.
     Lru,
-    /// Hits of get_or_insert_with against get.
+    /// Hits of the loading calls against get, and inserts into a cache that has loaded.
     Loading,
     /// Memory while one key's deadline is rewritten a million times.
     Deadlines,
@@ -148,7 +148,7 @@ fn run<P: Payload>(command: &Command, options: &Options) -> Result<()> {
     let compare = |plan: Plan| plan.run::<P>(options);
     let caches = |title| Plan::new(title, CACHES);
     match command {
-        Command::Cache => compare(caches("Cache").threads(&[1, 2, 8]).chart("throughput")),
+        Command::Cache => compare(caches("Cache").threads(&[1, 2, 8])),
         Command::Strings => compare(caches("Strings").threads(&[2, 8])),
         Command::Small => compare(caches("Small cache").capacity(1000).threads(&[2, 8])),
         Command::Large => {
@@ -172,8 +172,12 @@ fn run<P: Payload>(command: &Command, options: &Options) -> Result<()> {
             compare(Plan::new("Time to live", &["gentab-ttl", "moka-ttl", "gentab"]))
         }
         Command::Loading => {
-            let plan = Plan::new("Hits of get_or_insert_with", &["gentab-loading", "gentab"]);
-            compare(plan.loads(&[Load::Read]))
+            let names = &["gentab", "gentab-loading", "gentab-loader", "gentab-loaded"];
+            compare(Plan::new("Beside loading", names).loads(&[
+                Load::Read,
+                Load::Update,
+                Load::Churn,
+            ]))
         }
         Command::Service => service::compare(options),
         Command::Deadlines => memory::deadlines(),

@@ -44,9 +44,6 @@ pub struct Options {
     /// Key and value types.
     #[arg(short, long, global = true)]
     pub keys: Option<Keys>,
-    /// Print the lowest and highest ratio of the rounds beside the median.
-    #[arg(short, long, global = true)]
-    pub spread: bool,
     /// Draw the charts into this folder.
     #[arg(long, global = true, value_name = "FOLDER")]
     pub charts: Option<PathBuf>,

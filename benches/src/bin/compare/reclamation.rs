@@ -8,7 +8,7 @@ use gentab_benches::reclamation::{
 
 use crate::options::{Options, cores};
 use crate::process::in_new_process;
-use crate::report::{self, Grid, duration, grouped, median, ratio, turns};
+use crate::report::{self, Grid, Ratios, duration, grouped, turns};
 use crate::rounds;
 
 /// The entries that a store shrinks from. The other sizes follow it.
@@ -53,9 +53,9 @@ fn begin(title: &str, [baseline, subject]: [&str; 2]) -> Grid {
     Grid::new("", [baseline, subject, "times as long"])
 }
 
-fn cells(rounds: &[Pair], options: &Options) -> [String; 3] {
-    let time = |side: usize| duration(median(rounds.iter().map(|pair| pair[side])));
-    [time(0), time(1), ratio(rounds.iter().map(|pair| pair[1] / pair[0]), options.spread)]
+fn cells(rounds: &[Pair]) -> [String; 3] {
+    let ratios = Ratios::of(rounds.iter().map(|&[baseline, subject]| [subject, baseline]));
+    [duration(ratios.middle()[1]), duration(ratios.middle()[0]), ratios.to_string()]
 }
 
 fn cases(title: &str, cases: Vec<Case>, options: &Options) -> Result<()> {
@@ -68,7 +68,7 @@ fn cases(title: &str, cases: Vec<Case>, options: &Options) -> Result<()> {
             Ok([without.parse()?, with.parse()?])
         };
         let rounds = (0..options.rounds(5)).map(round).collect::<Result<Vec<_>>>()?;
-        grid.row(name, cells(&rounds, options));
+        grid.row(name, cells(&rounds));
     }
     grid.print();
     Ok(())
@@ -94,7 +94,7 @@ fn shrunk(options: &Options) -> Result<()> {
         ensure!(lens == [to; 2], "{name} left {lens:?} entries, not {to}");
         let cell = &rounds::measure(&[0, 1], &[1], to, options, |&s| Some(twins.runner(s)))[0];
         let pairs = cell[0].iter().zip(&cell[1]).map(|(new, old)| [1e3 / new.mops, 1e3 / old.mops]);
-        grid.row(name, cells(&pairs.collect::<Vec<_>>(), options));
+        grid.row(name, cells(&pairs.collect::<Vec<_>>()));
     }
     grid.print();
     Ok(())
@@ -110,7 +110,7 @@ fn drain(options: &Options) -> Result<()> {
     }
     for size in 1..sizes.len() {
         let pairs: Vec<Pair> = rounds.iter().map(|times| [times[0], times[size]]).collect();
-        grid.row(format!("{} keys", grouped(sizes[size])), cells(&pairs, options));
+        grid.row(format!("{} keys", grouped(sizes[size])), cells(&pairs));
     }
     grid.print();
     Ok(())

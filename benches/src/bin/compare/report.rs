@@ -23,14 +23,32 @@ pub fn figure(value: f64) -> String {
     format!("{value:.decimals$}")
 }
 
-/// Writes the median of the rounds' ratios, and with `spread` the lowest and the highest.
-pub fn ratio(ratios: impl Iterator<Item = f64> + Clone, spread: bool) -> String {
-    let typical = figure(median(ratios.clone())) + "x";
-    if !spread {
-        return typical;
+/// Two figures from each round, in ascending order of their ratio.
+pub struct Ratios(Vec<[f64; 2]>);
+
+impl Ratios {
+    pub fn of(rounds: impl IntoIterator<Item = [f64; 2]>) -> Self {
+        let mut rounds = Vec::from_iter(rounds);
+        rounds.sort_by(|a, b| (a[0] / a[1]).total_cmp(&(b[0] / b[1])));
+        Self(rounds)
     }
-    let low = ratios.clone().fold(f64::INFINITY, f64::min);
-    format!("{typical} [{}-{}]", figure(low), figure(ratios.fold(0.0, f64::max)))
+
+    /// The figures of the round with the median ratio. Their own medians could contradict that ratio.
+    pub fn middle(&self) -> [f64; 2] {
+        self.0[(self.0.len() - 1) / 2]
+    }
+
+    pub fn median(&self) -> f64 {
+        self.middle()[0] / self.middle()[1]
+    }
+}
+
+/// The median, and in brackets the lowest and the highest.
+impl std::fmt::Display for Ratios {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let [low, high] = [self.0[0], self.0[self.0.len() - 1]].map(|[a, b]| figure(a / b));
+        write!(f, "{}x [{low}-{high}]", figure(self.median()))
+    }
 }
 
 pub fn duration(nanoseconds: f64) -> String {
@@ -135,6 +153,15 @@ mod tests {
     fn medians_of_odd_and_even_counts() {
         assert_eq!(median([9.0, 1.0, 2.0]), 2.0);
         assert_eq!(median([9.0, 1.0, 2.0, 4.0]), 3.0);
+    }
+
+    #[test]
+    fn a_ratio_agrees_with_the_figures_beside_it() {
+        let ratios = Ratios::of([[40.0, 50.0], [60.0, 48.0], [30.0, 25.0]]);
+        assert_eq!(
+            (ratios.to_string(), ratios.middle()),
+            ("1.20x [0.80-1.25]".into(), [30.0, 25.0])
+        );
     }
 
     #[test]

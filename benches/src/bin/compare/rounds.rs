@@ -3,7 +3,7 @@
 use gentab_benches::{CAPACITY, Job, Runner, Throughput};
 
 use crate::options::Options;
-use crate::report::{figure, median, ratio, turns};
+use crate::report::{Ratios, figure, median, turns};
 
 /// The rounds of each contender on one load and thread count; none if it does not run the load.
 pub type Cell = Vec<Vec<Throughput>>;
@@ -36,23 +36,32 @@ pub fn measure<C, J: Job>(
     cells
 }
 
-pub fn mops(rounds: &[Throughput]) -> f64 {
-    median(rounds.iter().map(|round| round.mops))
-}
-
-/// Writes a contender's Mops/s, and its share of hits if it misses.
-pub fn speed(rounds: &[Throughput]) -> String {
-    let mut speed = figure(mops(rounds));
-    // A miss costs an insert, so speed cannot be judged without the share of them.
+/// Writes a contender's share of hits, if it misses. A miss costs an insert, so speed cannot be judged
+/// without it.
+pub fn hits(rounds: &[Throughput]) -> Option<String> {
     let missed = median(rounds.iter().map(|round| round.miss_percent));
-    if missed >= 0.5 {
-        speed += &format!(", {:.0}% hits", (100.0 - missed).max(0.0));
-    }
-    speed
+    let hits = (100.0 - missed).max(0.0);
+    (0.5..99.5).contains(&missed).then(|| format!("{hits:.0}%"))
 }
 
-/// Writes how many times as fast `subject` is, and the speed of `other`.
-pub fn against(subject: &[Throughput], other: &[Throughput], options: &Options) -> String {
-    let ratios = subject.iter().zip(other).map(|(a, b)| a.mops / b.mops);
-    format!("{} ({})", ratio(ratios, options.spread), speed(other))
+fn with_hits(text: String, rounds: &[Throughput]) -> String {
+    hits(rounds).map_or(text.clone(), |hits| format!("{text}, {hits} hits"))
+}
+
+/// Writes a contender's median speed.
+pub fn speed(rounds: &[Throughput]) -> String {
+    with_hits(figure(median(rounds.iter().map(|round| round.mops))) + " Mops/s", rounds)
+}
+
+pub fn ratios(subject: &[Throughput], other: &[Throughput]) -> Ratios {
+    Ratios::of(subject.iter().zip(other).map(|(a, b)| [a.mops, b.mops]))
+}
+
+/// Writes how many times as fast `subject` is.
+pub fn against(subject: &[Throughput], other: &[Throughput]) -> String {
+    match ratios(subject, other) {
+        // As a spin lock does whose holder is descheduled. The figure would say nothing of `subject`.
+        ratios if ratios.median() > 100.0 => "stalls".to_owned(),
+        ratios => with_hits(ratios.to_string(), other),
+    }
 }

@@ -77,7 +77,7 @@ fn tabulate(name: &str, options: &Options, round: impl Fn(usize) -> Result<Round
     let mut grid = Grid::new(name, STEPS);
     for (entries, rounds) in [(entries, &small), (SCALE * entries, &large)] {
         let cell = |step| {
-            let ratio = median(rounds.iter().map(|round| round[step] / round[0]));
+            let ratio = typical(rounds, step) / typical(rounds, 0);
             format!("{} ({}x)", duration(typical(rounds, step)), figure(ratio))
         };
         grid.row(format!("{} entries", grouped(entries)), (0..STEPS.len()).map(cell));

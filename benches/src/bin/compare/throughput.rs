@@ -1,12 +1,11 @@
-//! Tables and charts of throughput under the five loads.
+//! Tables of throughput under the five loads.
 
 use anyhow::Result;
 use gentab_benches::{CAPACITY, Contender, Load, Payload, Runner, Workload};
 
-use crate::chart::{Chart, Panel};
 use crate::options::Options;
-use crate::report::{self, Grid, figure, grouped};
-use crate::rounds::{self, Cell, against, mops, speed};
+use crate::report::{self, Grid, grouped};
+use crate::rounds::{self, Cell, against, speed};
 
 /// One comparison, before the options change it.
 pub struct Plan<'a> {
@@ -15,20 +14,12 @@ pub struct Plan<'a> {
     loads: &'a [Load],
     threads: &'a [usize],
     capacity: usize,
-    chart: Option<&'a str>,
 }
 
 impl<'a> Plan<'a> {
     /// Every load on two threads, at the standard capacity.
     pub fn new(title: &'a str, contenders: &'a [&'a str]) -> Self {
-        Self {
-            title,
-            contenders,
-            loads: &Load::ALL,
-            threads: &[2],
-            capacity: CAPACITY,
-            chart: None,
-        }
+        Self { title, contenders, loads: &Load::ALL, threads: &[2], capacity: CAPACITY }
     }
 
     pub fn loads(self, loads: &'a [Load]) -> Self {
@@ -41,11 +32,6 @@ impl<'a> Plan<'a> {
 
     pub fn capacity(self, capacity: usize) -> Self {
         Self { capacity, ..self }
-    }
-
-    pub fn chart(self, name: &'a str) -> Self {
-        let chart = Some(name);
-        Self { chart, ..self }
     }
 
     pub fn run<P: Payload>(&self, options: &Options) -> Result<()> {
@@ -62,7 +48,7 @@ impl<'a> Plan<'a> {
             println!("{subject} runs none of these loads.\n");
             return Ok(());
         }
-        println!("How many times as fast {subject} is, with Mops/s in brackets.\n");
+        println!("How many times as fast {subject} is: the median round, and the range.\n");
         report::warn_if_busy();
         let measure = |&load| {
             let workload = Workload::<P>::new(load, capacity);
@@ -75,35 +61,21 @@ impl<'a> Plan<'a> {
             let cells = || by_load.iter().map(|cells| &cells[index]);
             let mut grid = Grid::new(&report::threads(count), &loads);
             for (row, contender) in contenders.iter().enumerate() {
-                grid.row(contender, cells().map(|cell| describe(cell, row, options)));
+                grid.row(contender, cells().map(|cell| describe(cell, row)));
             }
             grid.print();
-
-            if let (Some(name), 2) = (self.chart, count) {
-                let panel = |(load, cell): (&Load, &Cell)| {
-                    let ran = contenders.iter().zip(cell).filter(|(_, r)| !r.is_empty());
-                    let bars = ran.map(|(contender, rounds)| (contender, mops(rounds)));
-                    Panel::new(load, bars, figure)
-                };
-                let chart = Chart {
-                    title: "Million operations a second on 2 threads (more is better)",
-                    subtitle: &setting,
-                    panels: loads.iter().zip(cells()).map(panel).collect(),
-                };
-                chart.save(name, options)?;
-            }
         }
         Ok(())
     }
 }
 
-fn describe(cell: &Cell, row: usize, options: &Options) -> String {
+fn describe(cell: &Cell, row: usize) -> String {
     let rounds = &cell[row];
     if rounds.is_empty() {
         return "-".to_owned();
     }
     match row {
-        0 => format!("({})", speed(rounds)),
-        _ => against(&cell[0], rounds, options),
+        0 => speed(rounds),
+        _ => against(&cell[0], rounds),
     }
 }

@@ -8,7 +8,7 @@ use dashmap::DashMap;
 use gentab::{DefaultState, Table};
 
 use crate::options::Options;
-use crate::report::{self, Grid, duration, grouped, median, ratio, turns};
+use crate::report::{self, Grid, Ratios, duration, grouped, turns};
 
 /// Goes through a map, and returns how many entries it met.
 type Walk<'a> = &'a dyn Fn() -> usize;
@@ -48,9 +48,9 @@ pub fn compare(options: &Options) -> Result<()> {
                 times[side] = start.elapsed().as_nanos() as f64 / met as f64;
             }
         }
-        let time = |side: usize| duration(median(rounds.iter().map(|times| times[side])));
-        let speed = ratio(rounds.iter().map(|times| times[1] / times[0]), options.spread);
-        grid.row(name, [time(0), time(1), speed]);
+        let ratios = Ratios::of(rounds.iter().map(|&[table, map]| [map, table]));
+        let [map, table] = ratios.middle().map(duration);
+        grid.row(name, [table, map, ratios.to_string()]);
     }
     grid.print();
     Ok(())
