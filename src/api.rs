@@ -23,6 +23,9 @@ macro_rules! shared_api {
             }
 
             /// What `f` makes of the value of `key`: [`get`](Self::get) without the copy.
+            ///
+            /// If `f` changes the value in place, as with an atomic, a removal may take it all the same;
+            /// see [`retain`](Self::retain).
             #[doc(alias = "lookup_element")]
             #[cfg_attr(not(debug_assertions), inline(always))]
             pub fn read<Q, R>(&self, key: &Q, f: impl FnOnce(&V) -> R) -> Option<R>
@@ -31,6 +34,31 @@ macro_rules! shared_api {
                 K: Lookup<Q>,
             {
                 Store::read(self.store(), self.store().engine().hash(key), key, f)
+            }
+
+            /// What `f` makes of the value of `key`, which `make` gives if there is none.
+            ///
+            /// It waits for nobody, so racing callers may each run their `make`. One value is stored, and
+            /// each caller's `f` runs once, on that. If a cache refuses the value, `f` still sees it.
+            ///
+            /// ```
+            /// use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+            ///
+            #[doc = concat!("let map = gentab::", $new, ";")]
+            /// let visit = || map.read_or_insert_with("home", AtomicU32::default, |n| n.fetch_add(1, Relaxed));
+            /// assert_eq!([visit(), visit()], [0, 1]);
+            /// ```
+            ///
+            /// A change in place, as here, is no write: a removal or an eviction does not notice it, and may
+            /// take the value just before or after. Where no change may be lost, use [`upsert`](Self::upsert).
+            #[inline]
+            pub fn read_or_insert_with<R>(
+                &self,
+                key: K,
+                make: impl FnOnce() -> V,
+                f: impl FnOnce(&V) -> R,
+            ) -> R {
+                self.store().read_or_insert(key, make, f)
             }
 
             /// Pins the thread, for many reads that return references.
@@ -51,7 +79,7 @@ macro_rules! shared_api {
             }
 
             /// Whether `key` is present. This is not a use.
-            #[doc(alias = "member")]
+            #[doc(alias("member", "contains"))]
             #[inline]
             pub fn contains_key<Q: Hash + ?Sized>(&self, key: &Q) -> bool
             where
@@ -62,9 +90,24 @@ macro_rules! shared_api {
 
             /// Sets the value of `key`, and returns whether the key was new. In a cache the entry
             /// becomes recent, its lifetime starts anew, and another entry may be evicted.
+            #[doc(alias = "put")]
             #[inline]
             pub fn insert(&self, key: K, value: V) -> bool {
                 self.store().insert((key, value), true, Default::default())
+            }
+
+            /// [`insert`](Self::insert), which returns a copy of the value that it replaces.
+            ///
+            /// ```
+            #[doc = concat!("let map = gentab::", $new, ";")]
+            /// assert_eq!(map.swap("leader", 1), None);
+            /// assert_eq!(map.swap("leader", 2), Some(1));
+            /// ```
+            pub fn swap(&self, key: K, value: V) -> Option<V>
+            where
+                V: Clone,
+            {
+                Store::swap(self.store(), (key, value), V::clone)
             }
 
             /// Inserts only if `key` is absent, and returns whether it was. Of racing callers
@@ -79,6 +122,48 @@ macro_rules! shared_api {
             #[doc(alias = "update_element")]
             pub fn replace(&self, key: K, value: V) -> bool {
                 self.store().replace((key, value))
+            }
+
+            /// Replaces the value of `key`, if it is present, with what `f` makes of it, in one atomic step.
+            /// Returns a copy of the new value. The key is cloned into the new entry.
+            ///
+            /// In all else it is a [`compute`](Self::compute), and `f` may run more than once.
+            ///
+            /// ```
+            #[doc = concat!("let map = gentab::", $new, ";")]
+            /// map.insert(String::from("delay"), 100);
+            /// assert_eq!(map.update("delay", |delay| delay * 2), Some(200));
+            /// assert_eq!(map.update("other", |delay| delay * 2), None);
+            /// ```
+            #[doc(alias("get_mut", "alter", "and_modify"))]
+            pub fn update<Q>(&self, key: &Q, mut f: impl FnMut(&V) -> V) -> Option<V>
+            where
+                Q: Hash + ?Sized,
+                K: Lookup<Q> + Clone,
+                V: Clone,
+            {
+                let Ok(new) = self.store().update(key, |old| Ok::<_, std::convert::Infallible>(f(old)))?;
+                Some(new)
+            }
+
+            /// Sets the value of `key` to what `f` makes of the old one, or of none, in one atomic step.
+            /// Returns a copy of the new value. Unlike a change in place, no removal can miss it.
+            ///
+            /// In all else it is a [`compute`](Self::compute), and `f` may run more than once.
+            ///
+            /// ```
+            #[doc = concat!("let map = gentab::", $new, ";")]
+            /// let count = |old: Option<&u32>| old.map_or(1, |count| count + 1);
+            /// assert_eq!([map.upsert("ada", count), map.upsert("ada", count)], [1, 2]);
+            /// ```
+            #[doc(alias("entry", "get_mut", "and_upsert_with"))]
+            pub fn upsert(&self, key: K, mut f: impl FnMut(Option<&V>) -> V) -> V
+            where
+                V: Clone,
+            {
+                let mut new = None;
+                self.compute(key, |old| $crate::Change::Put(new.insert(f(old)).clone()));
+                new.expect("the closure has run")
             }
 
             /// Inserts, changes or removes `key` in one atomic step, as `f` decides from its value.
@@ -98,7 +183,7 @@ macro_rules! shared_api {
             /// assert_eq!(map.compute("best", raise), Outcome::Inserted);
             /// assert_eq!(map.compute("best", raise), Outcome::Unchanged);
             /// ```
-            #[doc(alias = "select_replace")]
+            #[doc(alias("select_replace", "entry", "and_compute_with"))]
             pub fn compute(
                 &self,
                 key: K,
@@ -184,7 +269,7 @@ macro_rules! shared_api {
             }
 
             /// Removes `key`, and returns whether it was present.
-            #[doc(alias = "delete")]
+            #[doc(alias("delete", "invalidate"))]
             #[inline]
             pub fn remove<Q: Hash + ?Sized>(&self, key: &Q) -> bool
             where
@@ -203,7 +288,8 @@ macro_rules! shared_api {
             }
 
             /// Removes `key` if `condition` holds for its value, and returns whether it did. The
-            /// condition runs again if another write to the key comes first.
+            /// condition runs again if another write to the key comes first, but not after a change in
+            /// place; see [`retain`](Self::retain).
             #[doc(alias = "delete_object")]
             #[inline]
             pub fn remove_if<Q>(&self, key: &Q, mut condition: impl FnMut(&V) -> bool) -> bool
@@ -215,8 +301,12 @@ macro_rules! shared_api {
             }
 
             /// Removes the entries that `keep` rejects. Only the value that was judged is removed:
-            /// one written meanwhile stays.
-            #[doc(alias = "select_delete")]
+            /// one written meanwhile stays or, in a cache that reloads, is judged in its turn.
+            ///
+            /// A change in place, through an atomic or a `Mutex` in the value, is no write. It is lost if
+            /// it comes after `keep` has looked. For state that must not be, such as a rate limiter's, use
+            /// [`upsert`](Self::upsert).
+            #[doc(alias("select_delete", "invalidate_entries_if"))]
             pub fn retain(&self, mut keep: impl FnMut(&K, &V) -> bool) {
                 self.store().remove_where(|_| true, |key, value| !keep(key, value));
             }
@@ -241,6 +331,22 @@ macro_rules! shared_api {
             {
                 let pattern = wildmatch::WildMatch::new(pattern);
                 self.store().remove_where(|key| pattern.matches(key.as_ref()), |_, _| true)
+            }
+
+            /// Calls `f` with each entry, in no particular order. It copies nothing, and is the fastest walk.
+            ///
+            /// It has the promises of [`first`](Self::first), but for the order. While `f` runs, keys that
+            /// are removed from this table are not freed, so keep it short.
+            ///
+            /// ```
+            #[doc = concat!("let map = gentab::", $new, ";")]
+            /// map.insert('a', String::from("one"));
+            /// let mut bytes = 0;
+            /// map.for_each(|_, text| bytes += text.len());
+            /// assert_eq!(bytes, 3);
+            /// ```
+            pub fn for_each(&self, mut f: impl FnMut(&K, &V)) {
+                self.store().for_each(|_, key, value| f(key, value));
             }
 
             /// The key at which a walk starts.
@@ -321,7 +427,7 @@ macro_rules! shared_api {
 
             /// The number of entries. It is exact at rest, and may be off by one for each write in
             /// flight. A cache counts expired entries until they are purged.
-            #[doc(alias("info", "size"))]
+            #[doc(alias("info", "size", "entry_count"))]
             pub fn len(&self) -> usize {
                 self.store().engine().inspect(|len, _| len)
             }
@@ -332,7 +438,7 @@ macro_rules! shared_api {
             }
 
             /// Removes every entry in one atomic step.
-            #[doc(alias = "delete_all_objects")]
+            #[doc(alias("delete_all_objects", "invalidate_all"))]
             pub fn clear(&self) {
                 Store::clear(self.store());
             }

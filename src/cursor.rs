@@ -43,9 +43,8 @@ impl Page {
         self.next = left.min().copied().or(self.next);
         self.tags.clear();
         self.hashes.clear();
-        let from = call.seek(self.next.take()?)?;
-        // In case a key's `Hash` panics.
-        self.next = Some(from);
+        self.next = call.seek(self.next?);
+        let from = self.next?;
         let (directory, spot) = (call.directory().serial, call.spot(from));
         let (mut single, mut shared) = ([0_u64; WORDS], [0; WORDS]);
         let mut entries = Vec::with_capacity(spot.rows() * 5);
@@ -91,7 +90,11 @@ impl Page {
 #[inline]
 fn first<'g>(spot: &Spot<'g>) -> Option<Entry<'g>> {
     for row in (spot.home()..).map(|at| spot.row(at)) {
-        let entry = row.tagged(spot.tag()).find_map(|index| row.entry(index));
+        // An empty slot has tag zero, and may have been filled since the glance.
+        let entry = row
+            .tagged(spot.tag())
+            .filter_map(|index| row.entry(index))
+            .find(|it| it.tag() == spot.tag());
         if entry.is_some() || !row.is_full() {
             return entry;
         }

@@ -360,6 +360,11 @@ impl<K, V, S, X> Engine<K, V, S, X> {
         Pin { _count: self.raw.count_pin(), engine: self }
     }
 
+    /// What it was given to hash keys with.
+    pub fn hasher(&self) -> &S {
+        &self.hasher
+    }
+
     /// The hash that places `key`, and orders it in walks.
     #[inline]
     pub fn hash<Q: Hash + ?Sized>(&self, key: &Q) -> u64
@@ -902,6 +907,7 @@ impl Era {
     }
 
     fn new(Shape { floor, hint }: Shape) -> Self {
+        assert!(floor <= 28, "a directory too large");
         let empty = || Segment::build(&[], (0, 0), NO_NOTE).0;
         let directory = AtomicPtr::new(Directory::create(floor, ptr::null_mut(), empty));
         Self { directory, floor, hint: hint.into(), len: CachePadded::default() }
@@ -1495,7 +1501,11 @@ impl<'g> Spot<'g> {
     /// Replaces the segment as the table's [`Config`] says.
     #[cold]
     pub fn rebuild(&self) {
-        (self.call.raw.rebuild)(self.call, self);
+        // Not `self`, which may be half moved, so that some of its entries are freed.
+        let spot = self.call.spot(self.hash);
+        if spot.segment.first == self.segment.first {
+            (self.call.raw.rebuild)(self.call, &spot);
+        }
     }
 
     /// Replaces the segment, unless the way to it has changed. The caller then locates the hash again.
@@ -3175,7 +3185,7 @@ impl<T: Send + Sync + 'static> Swap<T> {
 /// A value that one thread puts in and takes out, and that others may look at meanwhile. No call waits:
 /// each fails instead. It goes from open to full, to shut, and is then reopened.
 pub struct TryCell<T> {
-    /// `OPEN`, `BUSY`, `SHUT`, or `FULL` plus the number of readers.
+    /// `OPEN`, `BUSY`, `SHUT`, or `FULL` plus the readers.
     state: AtomicUsize,
     value: UnsafeCell<Option<T>>,
 }
@@ -3194,6 +3204,9 @@ impl<T> TryCell<T> {
     const BUSY: usize = 1;
     const SHUT: usize = 2;
     const FULL: usize = 3;
+    /// Beside `FULL`: a `take` has failed, and no reader is let in any more.
+    const CLOSING: usize = 4;
+    const READER: usize = 8;
 
     /// Swaps the contents with `value`, if the state is `from`.
     #[inline]
@@ -3214,11 +3227,16 @@ impl<T> TryCell<T> {
         value.map_or(Ok(()), Err)
     }
 
-    /// Shuts the cell, if it is full and nobody is looking.
+    /// Shuts the cell, if it is full and nobody is looking. If somebody is, nobody else may from now on.
     #[inline]
     pub fn take(&self) -> Option<T> {
         let mut value = None;
         self.exchange([Self::FULL, Self::SHUT], &mut value);
+        if value.is_none() {
+            let close = |state| (state & Self::FULL == Self::FULL).then_some(state | Self::CLOSING);
+            let _ = self.state.fetch_update(Relaxed, Relaxed, close);
+            self.exchange([Self::FULL | Self::CLOSING, Self::SHUT], &mut value);
+        }
         value
     }
 
@@ -3233,11 +3251,11 @@ impl<T> TryCell<T> {
         struct Reader<'a>(&'a AtomicUsize);
         impl Drop for Reader<'_> {
             fn drop(&mut self) {
-                self.0.fetch_sub(1, Release);
+                self.0.fetch_sub(TryCell::<()>::READER, Release);
             }
         }
         // Each reader has a stack frame, so their number cannot wrap.
-        let enter = |state| (state >= Self::FULL).then_some(state + 1);
+        let enter = |state| (state % Self::READER == Self::FULL).then_some(state + Self::READER);
         let _reader =
             self.state.fetch_update(Acquire, Relaxed, enter).ok().map(|_| Reader(&self.state))?;
         // SAFETY: while we are counted, no `exchange` succeeds.

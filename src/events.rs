@@ -13,8 +13,8 @@ pub enum Event<'a, K, V> {
         /// The value that was stored.
         value: &'a V,
     },
-    /// A value left, or was turned away. Each does so once, unless it goes in a `clear` or with the
-    /// cache.
+    /// A value left, or was turned away. Each does so once, unless it goes with the cache, or in a
+    /// `clear` that is not [reported](crate::CacheBuilder::report_cleared).
     Removed {
         /// The key.
         key: &'a K,
@@ -23,7 +23,8 @@ pub enum Event<'a, K, V> {
         /// Why it left.
         cause: Cause,
     },
-    /// The cache was cleared. This stands for all the entries that it held.
+    /// The cache was cleared. This stands for all the entries that it held, or follows their
+    /// reports.
     Cleared,
 }
 
@@ -40,8 +41,10 @@ pub enum Cause {
     /// Its lifetime ended.
     Expired,
     /// The cache would not keep it: it outweighs the whole budget, the capacity is zero, or the policy
-    /// turned it away.
+    /// turned it away, or the entries that are never evicted leave no room.
     Refused,
+    /// It went in a `clear`, and the cache was built to [report](crate::CacheBuilder::report_cleared) that.
+    Cleared,
 }
 
 type Callback<K, V> = dyn Fn(Event<'_, K, V>) + Send + Sync;

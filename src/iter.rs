@@ -58,6 +58,11 @@ iterator! {
     Keys<K> of K, |key, _| key.clone()
 }
 
+iterator! {
+    /// Copies of the values of a table or cache; see [`Table::values`].
+    Values<V> of V, |_, value| value.clone()
+}
+
 macro_rules! iterable {
     ($($name:ident),*) => {$(
         impl<K: Hash + Eq + Clone, V, S: BuildHasher> $name<K, V, S> {
@@ -74,6 +79,13 @@ macro_rules! iterable {
             /// Copies of the keys, as from [`iter`](Self::iter).
             pub fn keys(&self) -> Keys<'_, K, V, S> {
                 Keys { source: Source::$name(self), cursor: Cursor::new() }
+            }
+        }
+
+        impl<K: Hash + Eq, V: Clone, S: BuildHasher> $name<K, V, S> {
+            /// Copies of the values, as from [`iter`](Self::iter).
+            pub fn values(&self) -> Values<'_, K, V, S> {
+                Values { source: Source::$name(self), cursor: Cursor::new() }
             }
         }
 

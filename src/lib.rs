@@ -60,6 +60,7 @@ mod cursor;
 #[allow(unsafe_code)]
 mod engine;
 mod events;
+mod exempt;
 mod expiry;
 mod hasher;
 mod iter;
@@ -94,7 +95,7 @@ pub use counter::{Counter, CounterError};
 pub use events::{Cause, Event};
 pub use expiry::{Clock, Expiry, Janitor, ManualClock, Remaining};
 pub use hasher::{DefaultHasher, DefaultState};
-pub use iter::{Iter, Keys};
+pub use iter::{Iter, Keys, Values};
 pub use key::{Lookup, Pair};
 pub use loading_cache::{
     AsyncLoader, AsyncLoadingCache, LoadError, LoadTask, Loader, LoadingCache,

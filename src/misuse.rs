@@ -37,6 +37,12 @@ twins! {
     bad { drop(pinned); assert!(value.is_none()); }
     good { assert!(value.is_none()); drop(pinned); }
 
+    MaxCapacityIsAmbiguous fails with E0277 {
+        let builder = Cache::<u8, u8>::builder().weigher(|_, _| 1);
+    }
+    bad { builder.max_capacity(10).build(); }
+    good { builder.max_weight(10).build(); }
+
     PinOutlivesTable fails with E0505 {
         let table = Table::<u8, String>::new();
         let pinned = table.pin();

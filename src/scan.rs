@@ -44,8 +44,10 @@ impl Call<'_> {
     /// Unlinks the entries of cleared contents one by one, so that their values need not wait for
     /// other calls. A call that then finds its key gone counts as having come just after the `clear`,
     /// and so must not link it here. What a race or a panic in `Hash` leaves goes with the contents.
-    pub(crate) fn unlink_all(&self) {
-        quietly(|| self.scan_all(&mut |mut entry| _ = entry.unlink(|_| true)));
+    pub(crate) fn unlink_all<'g>(&'g self, unlinked: &dyn Fn(&Entry<'g>)) {
+        quietly(|| {
+            self.scan_all(&mut |mut entry| _ = entry.unlink(|_| true).then(|| unlinked(&entry)))
+        });
     }
 }
 

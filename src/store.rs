@@ -1,7 +1,6 @@
 //! The calls that tables and caches share, written once over the few steps in which they differ.
 
 use std::hash::{BuildHasher, Hash};
-use std::mem;
 
 use crate::compute::{Change, Outcome};
 use crate::counter::{Counter, CounterError};
@@ -28,8 +27,18 @@ pub(crate) enum Target<'a, 'g> {
     Any,
     /// To a new key alone.
     Absent,
-    /// Over this very entry, whose lifetime it keeps.
+    /// The same, and the value stays readable for the rest of the call.
+    AbsentAndHeld,
+    /// Over this very entry, whose lifetime it keeps as a rule.
     Over(&'a Entry<'g>, Usage),
+}
+
+/// A write that has taken effect.
+pub(crate) struct Written<'g> {
+    /// Whether the key was new.
+    pub(crate) new: bool,
+    /// `Err` if a cache has refused it.
+    pub(crate) entry: Result<Entry<'g>, Fresh<'g>>,
 }
 
 pub(crate) trait Store: Sized {
@@ -39,6 +48,9 @@ pub(crate) trait Store: Sized {
     type State;
     /// Says how long a written entry lives.
     type Life: Copy + Default;
+
+    /// As for a new key, also over an entry.
+    const ANEW: Self::Life;
 
     fn engine(&self) -> &Engine<Self::Key, Self::Value, Self::Hasher, Self::State>;
 
@@ -62,7 +74,7 @@ pub(crate) trait Store: Sized {
     /// Called before any write to the keys of `hash` that `matches`; with `None`, of any hash.
     fn on_write(&self, call: &Call<'_>, hash: Option<u64>, matches: impl Fn(&Self::Key) -> bool);
 
-    /// Stores `pair`, and tells whether its key was new. Hands it back if the key is not as `target`
+    /// Stores `pair`. Hands it back if the key is not as `target`
     /// needs, or the call's contents were cleared.
     fn put<'g>(
         &'g self,
@@ -71,7 +83,12 @@ pub(crate) trait Store: Sized {
         pair: (Self::Key, Self::Value),
         target: Target<'_, 'g>,
         life: Self::Life,
-    ) -> Result<bool, Fresh<'g>>;
+    ) -> Result<Written<'g>, Fresh<'g>>;
+
+    /// Whether an entry may be replaced by a reload, which a removal must not let win.
+    fn reloads(&self) -> bool {
+        false
+    }
 
     /// Removes `entry` at a caller's wish, if it is still there.
     fn discard<'g>(&'g self, entry: Entry<'g>) -> bool;
@@ -81,14 +98,6 @@ pub(crate) trait Store: Sized {
     fn reclaim(&self) {
         self.engine().enter().finish_resize();
         self.engine().reclaim(true);
-    }
-
-    /// Swaps in empty contents, with what `renew` makes of the state.
-    fn replace_contents(&self, renew: impl FnOnce(&Self::State) -> Self::State) {
-        let old = self.engine().clear(renew);
-        if mem::needs_drop::<Self::Value>() {
-            old.unlink_all();
-        }
     }
 
     /// [`live`](Self::live), with the value held.
@@ -251,7 +260,7 @@ pub(crate) trait Store: Sized {
         self.announce(&call, hash, &pair.0);
         let target = if overwrite { Target::Any } else { Target::Absent };
         match self.put(&call, hash, pair, target, life) {
-            Ok(new) => new,
+            Ok(written) => written.new,
             Err(fresh) => {
                 call.is_cleared() && self.insert(self.engine().unprepare(fresh), overwrite, life)
             }
@@ -295,11 +304,100 @@ pub(crate) trait Store: Sized {
                     let target =
                         old.as_ref().map_or(Target::Absent, |it| Target::Over(it, Usage::Used));
                     match self.put(call, hash, (key, value), target, Self::Life::default()) {
-                        Ok(true) => return Outcome::Inserted,
-                        Ok(false) => return Outcome::Replaced,
+                        Ok(Written { new: true, .. }) => return Outcome::Inserted,
+                        Ok(_) => return Outcome::Replaced,
                         Err(fresh) => key = self.engine().unprepare(fresh).0,
                     }
                 }
+            }
+        }
+    }
+
+    /// Stores `pair`, and returns what `copy` makes of the value that it replaces.
+    fn swap<R>(
+        &self,
+        mut pair: (Self::Key, Self::Value),
+        copy: impl Fn(&Self::Value) -> R,
+    ) -> Option<R> {
+        let hash = self.engine().hash(&pair.0);
+        loop {
+            let call = self.engine().enter();
+            self.announce(&call, hash, &pair.0);
+            let found = self.fetch(&call, hash, &pair.0, Usage::Untouched);
+            let (old, copied) = found.map(|(old, value)| (old, copy(&value))).unzip();
+            let target = old.as_ref().map_or(Target::Absent, |it| Target::Over(it, Usage::Used));
+            let Err(fresh) = self.put(&call, hash, pair, target, Self::ANEW) else { return copied };
+            pair = self.engine().unprepare(fresh);
+        }
+    }
+
+    /// What `f` makes of the value of `key`, which `make` gives if there is none.
+    #[inline]
+    fn read_or_insert<R>(
+        &self,
+        key: Self::Key,
+        make: impl FnOnce() -> Self::Value,
+        f: impl FnOnce(&Self::Value) -> R,
+    ) -> R {
+        let (hash, mut f) = (self.engine().hash(&key), Some(f));
+        let mut f = |value: &Self::Value| f.take().expect("one read ends the call")(value);
+        match self.read(hash, &key, &mut f) {
+            Some(result) => result,
+            None => self.insert_or_read(hash, (key, make()), &mut f),
+        }
+    }
+
+    #[inline(never)]
+    fn insert_or_read<R>(
+        &self,
+        hash: u64,
+        mut pair: (Self::Key, Self::Value),
+        mut f: impl FnMut(&Self::Value) -> R,
+    ) -> R {
+        let engine = self.engine();
+        loop {
+            let call = engine.enter();
+            self.announce(&call, hash, &pair.0);
+            pair = match self.put(&call, hash, pair, Target::AbsentAndHeld, Self::ANEW) {
+                Ok(Written { entry: Ok(entry), .. }) => {
+                    return f(&engine.hold(&entry).expect("the call holds it"));
+                }
+                Ok(Written { entry: Err(refused), .. }) => return f(&engine.pair(&refused).1),
+                Err(fresh) => engine.unprepare(fresh),
+            };
+            drop(call);
+            if let Some(result) = self.read_fully(hash, &pair.0, Usage::Untouched, &mut f) {
+                return result;
+            }
+        }
+    }
+
+    /// Replaces the value of `key` with what `change` makes of it, and returns a copy of that.
+    #[inline]
+    fn update<Q, E>(
+        &self,
+        key: &Q,
+        mut change: impl FnMut(&Self::Value) -> Result<Self::Value, E>,
+    ) -> Option<Result<Self::Value, E>>
+    where
+        Q: Hash + ?Sized,
+        Self::Key: Lookup<Q> + Clone,
+        Self::Value: Clone,
+    {
+        let hash = self.engine().hash(key);
+        let call = self.engine().enter();
+        self.announce(&call, hash, key);
+        loop {
+            let (old, value) = self.fetch(&call, hash, key, Usage::Untouched)?;
+            let new = match change(&value) {
+                Ok(new) => new,
+                error => return Some(error),
+            };
+            drop(value);
+            let pair = (self.engine().key(&old).clone(), new.clone());
+            let target = Target::Over(&old, Usage::Used);
+            if self.put(&call, hash, pair, target, Self::Life::default()).is_ok() {
+                return Some(Ok(new));
             }
         }
     }
@@ -310,20 +408,7 @@ pub(crate) trait Store: Sized {
         Self::Key: Lookup<Q> + Clone,
         Self::Value: Counter,
     {
-        let hash = self.engine().hash(key);
-        let call = self.engine().enter();
-        self.announce(&call, hash, key);
-        loop {
-            let found = self.fetch(&call, hash, key, Usage::Untouched);
-            let (old, value) = found.ok_or(CounterError::NotFound)?;
-            let sum = value.plus(delta)?;
-            drop(value);
-            let pair = (self.engine().key(&old).clone(), sum.clone());
-            let target = Target::Over(&old, Usage::Used);
-            if self.put(&call, hash, pair, target, Self::Life::default()).is_ok() {
-                return Ok(sum);
-            }
-        }
+        self.update(key, |value| value.plus(delta)).unwrap_or(Err(CounterError::NotFound))
     }
 
     /// Removes `key` if `judge` makes something of its entry. `judge` comes first, so that a panic in
@@ -385,10 +470,22 @@ pub(crate) trait Store: Sized {
         mut condemn: impl FnMut(&Self::Key, &Self::Value) -> bool,
     ) -> usize {
         self.on_write(&self.engine().enter(), None, &suspect);
-        let mut removed = 0;
-        self.for_each(|entry, key, value| {
-            removed += usize::from(suspect(key) && condemn(key, value) && self.discard(entry));
-        });
+        let (mut removed, mut from) = (0, Some(0));
+        while let Some(hash) = from {
+            from = self.engine().enter().scan(hash, 64, |entry| {
+                let mut next = Some(entry);
+                while let Some((entry, value)) =
+                    next.take().and_then(|it| self.hold(it, Usage::Untouched))
+                {
+                    let key = self.engine().key(&entry);
+                    match suspect(key) && condemn(key, &value) {
+                        true if self.discard(entry) => removed += 1,
+                        true if self.reloads() => next = entry.successor(),
+                        _ => {}
+                    }
+                }
+            });
+        }
         removed
     }
 }

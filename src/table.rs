@@ -9,7 +9,7 @@ use crate::hasher::DefaultState;
 use crate::key::Lookup;
 use crate::pacer::Pacing;
 use crate::rebuild::{rebuild, shape};
-use crate::store::{Store, Target, Usage};
+use crate::store::{Store, Target, Usage, Written};
 use crate::walk::IntoIter;
 
 /// A lock-free hash table that grows and shrinks with its contents, like an ETS `set`.
@@ -78,6 +78,11 @@ impl<K, V, S> Table<K, V, S> {
         self
     }
 
+    /// The hasher that the table was built with.
+    pub fn hasher(&self) -> &S {
+        self.0.hasher()
+    }
+
     #[inline]
     pub(crate) fn store(&self) -> &Engine<K, V, S, ()> {
         &self.0
@@ -85,6 +90,26 @@ impl<K, V, S> Table<K, V, S> {
 }
 
 shared_api!(Table, PinnedTable, Engine<K, V, S, ()>, (), "Table::new()");
+
+impl<K: Hash + Eq, V: Clone, S: BuildHasher> Table<K, V, S> {
+    /// A copy of the value of `key`, which `make` gives if there is none.
+    ///
+    /// It waits for nobody, so racing callers may each run their `make`. One value is stored, and all of
+    /// them get that. For one load at a time, see [`Cache::get_or_insert_with`].
+    ///
+    /// [`Cache::get_or_insert_with`]: crate::Cache::get_or_insert_with
+    ///
+    /// ```
+    /// let ids = gentab::Table::new();
+    /// assert_eq!(ids.get_or_insert_with("ada", || 1), 1);
+    /// assert_eq!(ids.get_or_insert_with("ada", || 2), 1);
+    /// ```
+    #[doc(alias("or_insert_with", "get_or_insert"))]
+    #[inline]
+    pub fn get_or_insert_with(&self, key: K, make: impl FnOnce() -> V) -> V {
+        self.read_or_insert_with(key, make, V::clone)
+    }
+}
 
 impl<K, V, S: Default> Default for Table<K, V, S> {
     fn default() -> Self {
@@ -117,6 +142,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Engine<K, V, S, ()> {
     type State = ();
     type Life = ();
 
+    const ANEW: () = ();
+
     fn engine(&self) -> &Self {
         self
     }
@@ -145,26 +172,29 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Engine<K, V, S, ()> {
         pair: (K, V),
         target: Target<'_, 'g>,
         (): (),
-    ) -> Result<bool, Fresh<'g>> {
+    ) -> Result<Written<'g>, Fresh<'g>> {
         let mut fresh = self.prepare(call, pair, 0);
-        if let Target::Over(&(mut old), _) = target {
-            return old.replace(fresh, |_| 0).map(|_| false);
+        let replaced = |entry| Written { new: false, entry: Ok(entry) };
+        match target {
+            Target::Over(&(mut old), _) => return old.replace(fresh, |_| 0).map(replaced),
+            Target::AbsentAndHeld => fresh.hold(),
+            Target::Any | Target::Absent => {}
         }
         call.help_resize();
         loop {
             let is_same = |old: &Entry<'_>| *self.key(old) == self.pair(&fresh).0;
             let written = match call.probe(hash, is_same) {
                 Ok(mut old) if matches!(target, Target::Any) => {
-                    old.replace(fresh, |_| 0).map(|_| false)
+                    old.replace(fresh, |_| 0).map(replaced)
                 }
-                Err(vacancy) if !call.is_cleared() => vacancy.link(fresh, 0).map(|_| {
+                Err(vacancy) if !call.is_cleared() => vacancy.link(fresh, 0).map(|entry| {
                     call.count(1);
-                    true
+                    Written { new: true, entry: Ok(entry) }
                 }),
                 _ => return Err(fresh),
             };
             fresh = match written {
-                Ok(new) => return Ok(new),
+                Ok(written) => return Ok(written),
                 Err(fresh) => fresh,
             };
         }
@@ -175,7 +205,11 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Engine<K, V, S, ()> {
     }
 
     fn clear(&self) {
-        self.replace_contents(|()| ());
+        let old = Engine::clear(self, |()| ());
+        if std::mem::needs_drop::<V>() {
+            old.unlink_all(&|_| ());
+        }
+        drop(old);
         Engine::reclaim(self, false);
     }
 }

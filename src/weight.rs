@@ -3,9 +3,8 @@
 use std::sync::Arc;
 
 use crate::engine::Entry;
+use crate::exempt::{Exempt, Exempted, Reserved, Share};
 use crate::sync::{AtomicI64, AtomicU64, Relaxed, SeqCst, fence};
-
-pub(crate) type Weigher<K, V> = Box<dyn Fn(&K, &V) -> u64 + Send + Sync>;
 
 /// The most that a cache's entries may weigh together.
 pub(crate) struct Budget(pub(crate) Arc<AtomicU64>);
@@ -32,6 +31,7 @@ impl Budget {
 pub(crate) struct Total {
     low: AtomicU64,
     carries: AtomicI64,
+    exempted: Exempted,
 }
 
 impl Total {
@@ -57,25 +57,44 @@ impl Total {
     }
 }
 
-/// The budget and the total of one set of contents. Without a budget, every entry weighs nothing.
+/// The limit for which a victim is needed.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Need {
+    Count,
+    Weight,
+}
+
+/// What the entries of one set of contents take of the limits.
 #[derive(Clone, Copy)]
-pub(crate) struct Weights<'a>(pub(crate) Option<&'a Budget>, pub(crate) &'a Total);
+pub(crate) struct Weights<'a> {
+    /// Without one, every entry weighs nothing.
+    pub(crate) budget: Option<&'a Budget>,
+    /// `None` if every entry may be evicted.
+    pub(crate) exempt: Option<&'a Exempt>,
+    pub(crate) total: &'a Total,
+}
 
 impl<'a> Weights<'a> {
     /// How many notes an entry has for its weight.
     #[inline]
     pub(crate) fn notes(self) -> usize {
-        self.0.is_some().into()
+        self.budget.is_some().into()
+    }
+
+    /// Whether an overwrite can change what an entry takes, or whether it may be evicted.
+    #[inline]
+    pub(crate) fn vary(self) -> bool {
+        self.budget.is_some() || self.exempt.is_some()
     }
 
     #[inline]
     pub(crate) fn max(self) -> u64 {
-        self.0.map_or(u64::MAX, Budget::max)
+        self.budget.map_or(u64::MAX, Budget::max)
     }
 
     #[inline]
     pub(crate) fn in_notes<'n>(self, notes: impl FnOnce() -> &'n [AtomicU64]) -> u64 {
-        self.0.map_or(0, |_| notes()[0].load(Relaxed))
+        self.budget.map_or(0, |_| notes()[0].load(Relaxed))
     }
 
     #[inline]
@@ -83,25 +102,74 @@ impl<'a> Weights<'a> {
         self.in_notes(|| entry.glimpse().notes())
     }
 
-    /// Whether the total is over the budget.
     #[inline]
-    pub(crate) fn exceed(self) -> bool {
-        self.0.is_some_and(|budget| self.1.exceeds(budget.max()))
+    pub(crate) fn is_exempt(self, entry: &Entry<'_>) -> bool {
+        self.exempt.is_some_and(|exempt| exempt.holds_for(entry.glimpse().notes()))
     }
 
-    /// Takes an unlinked entry's weight off the total. This comes before anything that may panic.
+    /// Whether `entry` must not be evicted for this `need`, or would not help it.
+    #[inline]
+    pub(crate) fn spares(self, entry: &Entry<'_>, need: Need) -> bool {
+        self.is_exempt(entry) || need == Need::Weight && self.of(entry) == 0
+    }
+
+    #[inline]
+    pub(crate) fn exempt_len(self) -> usize {
+        self.exempt.map_or(0, |_| self.total.exempted.len())
+    }
+
+    #[inline]
+    fn exempt_weight(self) -> u64 {
+        self.exempt.map_or(0, |_| self.total.exempted.weight())
+    }
+
+    /// The budget that is left to entries that may be evicted.
+    pub(crate) fn room(self) -> u64 {
+        self.max().saturating_sub(self.exempt_weight())
+    }
+
+    /// Whether the total is over the budget, and not by exempt entries alone.
+    #[inline]
+    pub(crate) fn exceed(self) -> bool {
+        self.budget.is_some_and(|budget| self.total.exceeds(budget.max().max(self.exempt_weight())))
+    }
+
+    /// Takes an unlinked entry off the totals. This comes before anything that may panic.
     #[inline]
     pub(crate) fn subtract(self, entry: &Entry<'_>) {
-        self.1.subtract(self.of(entry));
+        if self.vary() {
+            self.subtract_fully(entry);
+        }
+    }
+
+    #[inline(never)]
+    fn subtract_fully(self, entry: &Entry<'_>) {
+        self.total.subtract(self.of(entry));
+        self.total.exempted.subtract(self.exempt_share(entry));
+    }
+
+    fn exempt_share(self, entry: &Entry<'_>) -> Share {
+        if self.is_exempt(entry) { [1, self.of(entry)] } else { [0; 2] }
+    }
+
+    /// [`Exempted::reserve`], for an entry with these `notes` that is to take the place of `old`.
+    pub(crate) fn reserve_exempt(
+        self,
+        old: Option<&Entry<'_>>,
+        notes: &[AtomicU64],
+        limits: Share,
+    ) -> Option<Reserved<'a>> {
+        let new = ([1, self.in_notes(|| notes)], self.exempt?.holds_for(notes));
+        self.total.exempted.reserve(old.map_or([0; 2], |old| self.exempt_share(old)), new, limits)
     }
 
     /// Readies the total for a weight of `before` to become `after`.
     #[inline]
     pub(crate) fn reserve(self, before: u64, after: u64) -> Reservation<'a> {
         if after > before {
-            self.1.add(after - before);
+            self.total.add(after - before);
         }
-        Reservation { total: self.1, before, after }
+        Reservation { total: self.total, before, after }
     }
 }
 

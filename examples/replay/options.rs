@@ -14,20 +14,24 @@ pub const HELP: &str = "\
 Replays a trace through gentab and through an LRU behind a mutex, and prints the
 hit ratio and throughput of each. A request is a get, and an insert if it misses.
 
-Usage: cargo run --release --example replay -- [TRACE] [OPTIONS]
+Usage: cargo run --release -p replay -- [TRACE] [OPTIONS]
 
   TRACE              A text file with one key a line, or - for standard input.
                      Blank lines and the spaces around a key are ignored.
                      Default: a built-in Zipf workload.
   --capacity N,...   Entries that a cache holds. List several, or repeat the flag.
                      Default: a tenth of the distinct keys.
+  --max-weight N,... Budgets for the sum of the sizes: a number, a size such as
+                     64MiB, or a share of all keys' sizes such as 5%. Each line
+                     of TRACE is then a key, white space and a size. The share of
+                     bytes that hit is printed too, and there is no default capacity.
   --policy NAME,...  gentab's eviction policy, such as adaptive or lru. List
                      several, or say all. Default: generational.
   --threads N        Threads that take the requests in order. Default: 1 for a
                      trace; one a core, up to 8, for the built-in workload.
   -h, --help         Print this text.
 
-Example: xz -dc log.xz | cargo run --release --example replay -- - --capacity 1000,50_000
+Example: xz -dc log.xz | cargo run --release -p replay -- - --capacity 1000,50_000
 ";
 
 /// Where the requests come from.
@@ -50,12 +54,21 @@ impl fmt::Display for Source {
     }
 }
 
+/// A value of `--max-weight`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Budget {
+    Weight(u64),
+    /// Of what the distinct keys weigh together.
+    Percent(u64),
+}
+
 /// What the user asked for. An empty list or `None` stands for the default.
 #[derive(Debug, Default, PartialEq)]
 pub struct Options {
     pub help: bool,
     pub source: Source,
     pub capacities: Vec<NonZeroUsize>,
+    pub budgets: Vec<Budget>,
     pub policies: Vec<Policy>,
     pub threads: Option<NonZeroUsize>,
 }
@@ -68,6 +81,7 @@ pub enum UsageError {
     BadValue { flag: &'static str, value: String, problem: String },
     UnknownPolicy(ParsePolicyError),
     SecondTrace(Source),
+    NoSizes,
 }
 
 impl fmt::Display for UsageError {
@@ -80,6 +94,7 @@ impl fmt::Display for UsageError {
             Self::SecondTrace(source) => {
                 write!(f, "one trace at a time, but {source} is a second one")
             }
+            Self::NoSizes => f.write_str("--max-weight needs a trace of `key size` lines"),
         }
     }
 }
@@ -114,6 +129,11 @@ impl Options {
                         options.capacities.push(capacity);
                     }
                 }
+                "--max-weight" => {
+                    for item in value()?.split(',') {
+                        options.budgets.push(budget(item)?);
+                    }
+                }
                 "--policy" => {
                     for name in value()?.split(',') {
                         options.policies.extend(policies(name.trim())?);
@@ -124,6 +144,9 @@ impl Options {
                 _ if flag.starts_with('-') => return Err(UsageError::UnknownFlag(text.into())),
                 _ => options.set_source(Source::File(arg.into()))?,
             }
+        }
+        if !options.help && !options.budgets.is_empty() && options.source == Source::BuiltIn {
+            return Err(UsageError::NoSizes);
         }
         Ok(options)
     }
@@ -143,6 +166,28 @@ fn policies(name: &str) -> Result<Vec<Policy>, UsageError> {
         return Ok(Policy::ALL.to_vec());
     }
     Ok(vec![name.parse().map_err(UsageError::UnknownPolicy)?])
+}
+
+fn budget(value: &str) -> Result<Budget, UsageError> {
+    const FLAG: &str = "--max-weight";
+    let bad = |problem: &str| UsageError::BadValue {
+        flag: FLAG,
+        value: value.to_owned(),
+        problem: problem.to_owned(),
+    };
+    let number = value.trim().trim_end_matches(|c: char| c.is_ascii_alphabetic() || c == '%');
+    let unit = value.trim()[number.len()..].to_ascii_lowercase();
+    let scale = |prefix| "kmgt".find(prefix).map(|power| power as u32 + 1);
+    let unit = match *unit.as_bytes() {
+        [b'%'] => return Ok(Budget::Percent(count(FLAG, number, 100)?.get() as u64)),
+        [] | [b'b'] => Some(1),
+        [prefix, b'b'] => scale(char::from(prefix)).map(|power| 1000_u64.pow(power)),
+        [prefix, b'i', b'b'] => scale(char::from(prefix)).map(|power| 1024_u64.pow(power)),
+        _ => None,
+    };
+    let unit = unit.ok_or_else(|| bad("the units are kB, MB, GB, TB, KiB, MiB, GiB, TiB and %"))?;
+    let weight = (count(FLAG, number, usize::MAX)?.get() as u64).checked_mul(unit);
+    weight.map(Budget::Weight).ok_or_else(|| bad("it does not fit 64 bits"))
 }
 
 /// Parses a whole number from 1 to `max`, in which `_` may group the digits.

@@ -152,3 +152,52 @@ fn the_built_in_workload_follows_zipf() {
         assert!(drawn.abs_diff(expected) < 200, "key {key}: {drawn}");
     }
 }
+
+#[test]
+fn sizes_count_only_with_a_budget() {
+    let trace = "big one 90\nsmall\t10\nbig one  90\r\nsmall 10\n";
+    assert_eq!(hit_ratios(trace, "--capacity 9 --policy lru")[0], "gentab lru 0.00");
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, trace).unwrap();
+    let flags = ["--max-weight", "100%,50,95B", "--policy=lru"].map(Into::into);
+    let mut out = Vec::new();
+    execute(&Options::parse(flags.into_iter().chain([file.path().into()])).unwrap(), &mut out)
+        .unwrap();
+    let out = String::from_utf8(out).unwrap();
+    let shares = Vec::from_iter(out.split_whitespace().filter(|word| word.ends_with('%')));
+    let expected = [["50.00%", "50.00%"], ["25.00%", "5.00%"], ["0.00%", "0.00%"]];
+    assert_eq!(shares, expected.map(|row| [row, row].concat()).concat(), "{out}");
+}
+
+#[test]
+fn a_line_with_no_size_is_named() {
+    for (file, line) in [
+        ("a", "line 1 is \"a\""),
+        ("a 1\r\n\r\nb,2\r\n", "line 3 is \"b,2\""),
+        ("key size\na 1", "line 1"),
+        ("a 1\rb -1", "line 2"),
+        ("a 1.5", "line 1"),
+        ("a 99999999999999999999", "64 bits"),
+    ] {
+        let message = Trace::read_sized(file.as_bytes()).unwrap_err().to_string();
+        assert!(message.contains(line), "{file:?}: {message}");
+    }
+}
+
+#[test]
+fn a_budget_has_a_unit_or_is_a_share() {
+    let budgets = parse("- --max-weight 7,2kB,1_024MiB,5%").unwrap().budgets;
+    assert_eq!(budgets[..3], [7, 2000, 1 << 30].map(Budget::Weight));
+    assert_eq!(budgets[3], Budget::Percent(5));
+    for (line, cause) in [
+        ("--max-weight 5", "needs a trace"),
+        ("- --max-weight 5M", "the units are"),
+        ("- --max-weight 1.5GB", "a whole number"),
+        ("- --max-weight 101%", "the most is 100"),
+        ("- --max-weight 99999999TiB", "64 bits"),
+        ("- --max-weight 10,000", "a comma separates"),
+    ] {
+        let message = parse(line).unwrap_err().to_string();
+        assert!(message.contains(cause), "{line}: {message}");
+    }
+}

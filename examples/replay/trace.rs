@@ -1,4 +1,4 @@
-//! Reads a trace: text with one key a line.
+//! Reads a trace: text with one key a line, and perhaps a size after it.
 
 use std::collections::HashMap;
 use std::fmt;
@@ -23,6 +23,9 @@ pub struct Trace {
     pub distinct: usize,
 }
 
+/// Takes the key out of a line, whose number it is given.
+type Split<'a> = &'a mut dyn for<'l> FnMut(&'l [u8], usize) -> Result<&'l [u8], TraceError>;
+
 /// Why a trace could not be read.
 #[derive(Debug)]
 pub enum TraceError {
@@ -36,6 +39,8 @@ pub enum TraceError {
     NotText,
     /// The input starts as UTF-16 and breaks off on the given line.
     BadUtf16(usize),
+    /// The given line, which has this text, does not end with a size.
+    BadSize(usize, String),
 }
 
 impl fmt::Display for TraceError {
@@ -50,6 +55,11 @@ impl fmt::Display for TraceError {
                 "found a NUL byte; a trace is text, and UTF-16 needs its byte-order mark",
             ),
             Self::BadUtf16(line) => write!(f, "line {line} is not valid UTF-16"),
+            Self::BadSize(line, text) => write!(
+                f,
+                "line {line} is {text:?}; with --max-weight each line is a key, a space or a tab, and a \
+                 size in plain digits that fits 64 bits"
+            ),
         }
     }
 }
@@ -67,7 +77,27 @@ impl Trace {
     ///
     /// Keys are compared as bytes, so any encoding that extends ASCII will do. UTF-16 is
     /// recognised by its byte-order mark.
-    pub fn read(mut input: impl BufRead) -> Result<Self, TraceError> {
+    pub fn read(input: impl BufRead) -> Result<Self, TraceError> {
+        Self::decode(input, &mut |line, _| Ok(line))
+    }
+
+    /// [`read`](Self::read) for `key size` lines, which also returns the size of each request.
+    pub fn read_sized(input: impl BufRead) -> Result<(Self, Vec<u64>), TraceError> {
+        let mut sizes = Vec::new();
+        let trace = Self::decode(input, &mut |line, number| {
+            let split = || {
+                let (key, size) = line.split_at(line.iter().rposition(u8::is_ascii_whitespace)?);
+                Some((key.trim_ascii(), std::str::from_utf8(&size[1..]).ok()?.parse::<u64>().ok()?))
+            };
+            let text = || String::from_utf8_lossy(line).chars().take(60).collect();
+            let (key, size) = split().ok_or_else(|| TraceError::BadSize(number, text()))?;
+            sizes.push(size);
+            Ok(key)
+        })?;
+        Ok((trace, sizes))
+    }
+
+    fn decode(mut input: impl BufRead, split: Split<'_>) -> Result<Self, TraceError> {
         let mut head = Vec::new();
         input.by_ref().take(6).read_to_end(&mut head)?;
         if let Some((_, command)) = COMPRESSED.iter().find(|(magic, _)| head.starts_with(magic)) {
@@ -75,19 +105,20 @@ impl Trace {
         }
         let input = head.chain(input);
         match head[..] {
-            [0xFF, 0xFE, ..] => Self::from_lines(&utf16(input, u16::from_le_bytes)?[..]),
-            [0xFE, 0xFF, ..] => Self::from_lines(&utf16(input, u16::from_be_bytes)?[..]),
-            _ => Self::from_lines(input),
+            [0xFF, 0xFE, ..] => Self::from_lines(&utf16(input, u16::from_le_bytes)?[..], split),
+            [0xFE, 0xFF, ..] => Self::from_lines(&utf16(input, u16::from_be_bytes)?[..], split),
+            _ => Self::from_lines(input, split),
         }
     }
 
-    fn from_lines(mut input: impl BufRead) -> Result<Self, TraceError> {
+    fn from_lines(mut input: impl BufRead, split: Split<'_>) -> Result<Self, TraceError> {
         let mut numbers = HashMap::<Box<[u8]>, u64, gentab::DefaultState>::default();
         let mut requests = Vec::new();
-        let mut end_line = |line: &mut Vec<u8>| {
+        let mut end_line = |line: &mut Vec<u8>, number| {
             // Logs that were joined with `cat` have a byte-order mark at each seam.
             let key = line.strip_prefix(UTF8_BOM).unwrap_or(line).trim_ascii();
             if !key.is_empty() {
+                let key = split(key, number)?;
                 let next = numbers.len() as u64;
                 requests.push(numbers.get(key).copied().unwrap_or_else(|| {
                     numbers.insert(key.into(), next);
@@ -95,16 +126,23 @@ impl Trace {
                 }));
             }
             line.clear();
+            Ok::<_, TraceError>(())
         };
-        let mut line = Vec::new();
+        let (mut line, mut number, mut last) = (Vec::new(), 1, 0);
         for byte in input.by_ref().bytes() {
-            match byte? {
+            let byte = byte?;
+            match byte {
                 0 => return Err(TraceError::NotText),
-                b'\n' | b'\r' => end_line(&mut line),
-                byte => line.push(byte),
+                b'\n' if last == b'\r' => {}
+                b'\n' | b'\r' => {
+                    end_line(&mut line, number)?;
+                    number += 1;
+                }
+                _ => line.push(byte),
             }
+            last = byte;
         }
-        end_line(&mut line);
+        end_line(&mut line, number)?;
         match numbers.len() {
             0 => Err(TraceError::Empty),
             distinct => Ok(Self { requests, distinct }),

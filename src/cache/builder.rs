@@ -6,17 +6,16 @@ use std::time::Duration;
 use std::{fmt, io};
 
 use super::Cache;
-use super::core::Core;
+use super::core::{Core, Hooks};
 use super::settings::{LoadSettings, Settings, SettingsError};
 use crate::engine::Engine;
 use crate::events::{Event, Listener};
-use crate::expiry::{Clock, Time, nanos};
+use crate::expiry::{Clock, Expiry, Time, nanos};
 use crate::hasher::DefaultState;
 use crate::pacer::Pacing;
 use crate::policy::name::Policy;
 use crate::policy::{EvictionOrder, Service};
 use crate::sync::unpoisoned;
-use crate::weight::Weigher;
 
 /// Starts the policy thread. It is picked where the bounds that a thread needs are known to hold.
 type StartService<K, V, S> = fn(&Arc<Core<K, V, S>>, Arc<Service>) -> io::Result<Box<dyn Send>>;
@@ -37,11 +36,18 @@ type StartService<K, V, S> = fn(&Arc<Core<K, V, S>>, Arc<Service>) -> io::Result
 #[must_use = "a builder does nothing until `build` is called"]
 pub struct CacheBuilder<K, V, S = DefaultState> {
     hasher: S,
-    weigher: Option<Weigher<K, V>>,
-    listener: Option<Listener<K, V>>,
+    hooks: Hooks<K, V>,
     start_service: Option<StartService<K, V, S>>,
     settings: Settings,
 }
+
+/// Nothing has this trait, and nothing outside can name it.
+#[diagnostic::on_unimplemented(
+    message = "gentab has no `max_capacity`: use `max_weight` with a `weigher`, or else `capacity`",
+    label = "a limit on weight, or on the number of entries?",
+    note = "`capacity` counts entries even if there is a weigher"
+)]
+pub trait CapacityOrMaxWeight {}
 
 impl<K, V, S: Default> Default for CacheBuilder<K, V, S> {
     fn default() -> Self {
@@ -54,11 +60,22 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     pub fn with_hasher(hasher: S) -> Self {
         Self {
             hasher,
-            weigher: None,
-            listener: None,
+            hooks: Hooks { weigher: None, expire_after: None, never_evict: None, listener: None },
             start_service: None,
             settings: Settings::new(),
         }
+    }
+
+    /// Hashes keys with `hasher`. For untrusted keys see [`DefaultState`]. It must come before
+    /// [`policy_thread`](Self::policy_thread), which checks that the hasher may cross threads.
+    ///
+    /// ```
+    /// let cache = gentab::Cache::builder().capacity(100).hasher(std::hash::RandomState::new()).build();
+    /// assert!(cache.insert("key", 1));
+    /// ```
+    #[doc(alias = "build_with_hasher")]
+    pub fn hasher<T>(self, hasher: T) -> CacheBuilder<K, V, T> {
+        CacheBuilder { hasher, hooks: self.hooks, start_service: None, settings: self.settings }
     }
 
     fn with(mut self, change: impl FnOnce(&mut Settings)) -> Self {
@@ -70,9 +87,17 @@ impl<K, V, S> CacheBuilder<K, V, S> {
         self.with(|it| it.choose_policy = Settings::chosen_policy).with(change)
     }
 
-    /// The most entries that the cache holds.
+    /// The most entries that the cache holds, whatever they weigh. To limit their weight, as moka's
+    /// `max_capacity` does beside a weigher, set [`max_weight`](Self::max_weight).
+    #[doc(alias = "max_capacity")]
     pub fn capacity(self, capacity: usize) -> Self {
         self.with(|it| it.capacity = capacity)
+    }
+
+    /// Cannot be called. Without it, the compiler would lead those who come from moka to `capacity`.
+    #[doc(hidden)]
+    pub fn max_capacity(self, _: impl CapacityOrMaxWeight) -> Self {
+        self
     }
 
     /// Which entry leaves when the cache is full. The default is [`Policy::Generational`].
@@ -136,14 +161,58 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     /// [`weigher`](Self::weigher), and may stand beside a capacity.
     ///
     /// An entry that outweighs the whole budget is refused. It evicts nothing, but the old value of its
-    /// key is removed, and the call returns as if it had been stored and evicted at once.
+    /// key is removed, and the call returns as if it had been stored and evicted at once. Expired entries
+    /// go before live ones, and one that weighs nothing is never evicted for weight.
+    #[doc(alias = "max_capacity")]
     pub fn max_weight(self, max_weight: u64) -> Self {
         self.with(|it| it.max_weight = Some(max_weight))
     }
 
-    /// Weighs an entry when it is written. The entry keeps that weight.
-    pub fn weigher(self, weigher: impl Fn(&K, &V) -> u64 + Send + Sync + 'static) -> Self {
-        Self { weigher: Some(Box::new(weigher)), ..self }
+    /// Weighs an entry when it is written. The entry keeps that weight. This alone limits nothing: set a
+    /// [`max_weight`](Self::max_weight) too.
+    #[doc(alias("weighter", "with_weighter"))]
+    pub fn weigher(mut self, weigher: impl Fn(&K, &V) -> u64 + Send + Sync + 'static) -> Self {
+        self.hooks.weigher = Some(Box::new(weigher));
+        self
+    }
+
+    /// Exempts the entries that `judge` picks from eviction, and from [`Cache::evict`]. It is asked at each
+    /// write, and the entry keeps that answer.
+    ///
+    /// They count towards the limits, and still expire. A write that does not fit beside them is
+    /// [refused](crate::Cause::Refused) at once, and evicts nothing. If a limit is lowered below them they
+    /// stay, and only a write that keeps one of them exempt and no heavier is let in. Finding a victim
+    /// among them takes time, so they should not be nearly all of a large cache.
+    ///
+    /// ```
+    /// let cache = gentab::Cache::builder().capacity(2).never_evict(|&key, _| key < 10).build();
+    /// for key in [1, 20, 30, 2, 40] {
+    ///     cache.insert(key, ());
+    /// }
+    /// assert!(cache.contains_key(&1) && cache.contains_key(&2));
+    /// ```
+    #[doc(alias("is_pinned", "pinned"))]
+    pub fn never_evict(mut self, judge: impl Fn(&K, &V) -> bool + Send + Sync + 'static) -> Self {
+        self.hooks.never_evict = Some(Box::new(judge));
+        self
+    }
+
+    /// Gives an entry its lifetime, at each write and load that brings no [`Expiry`] of its own. That includes
+    /// `replace`, `compute` and the counters. As any `Expiry`, it takes the place of both defaults.
+    ///
+    /// ```
+    /// use gentab::{Cache, Expiry};
+    ///
+    /// let tokens = Cache::builder().expire_after(|_, &(_, seconds)| Expiry::from_secs(seconds)).build();
+    /// tokens.insert("ada", ("secret", 3600));
+    /// assert_ne!(tokens.remaining("ada"), Some(gentab::Remaining::Forever));
+    /// ```
+    pub fn expire_after(
+        mut self,
+        expiry: impl Fn(&K, &V) -> Expiry + Send + Sync + 'static,
+    ) -> Self {
+        self.hooks.expire_after = Some(Box::new(expiry));
+        self
     }
 
     /// Entries expire this long after their insert, unless they have an [`Expiry`] of their own.
@@ -195,8 +264,16 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     /// assert!(cache.is_empty());
     /// ```
     #[doc(alias = "eviction_listener")]
-    pub fn listener(self, listener: impl Fn(Event<'_, K, V>) + Send + Sync + 'static) -> Self {
-        Self { listener: Some(Listener(Box::new(listener))), ..self }
+    pub fn listener(mut self, listener: impl Fn(Event<'_, K, V>) + Send + Sync + 'static) -> Self {
+        self.hooks.listener = Some(Listener(Box::new(listener)));
+        self
+    }
+
+    /// Has `clear` tell the [listener](Self::listener) of each entry, with
+    /// [`Cause::Cleared`](crate::Cause::Cleared) unless it had expired, and then of [`Event::Cleared`]. A write
+    /// that races with the `clear` may report its own entry instead.
+    pub fn report_cleared(self) -> Self {
+        self.with(|it| it.report_cleared = true)
     }
 
     /// Whether to count what [`Cache::stats`] returns. Each thread counts on its own.
@@ -294,17 +371,23 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     }
 
     fn assemble(self) -> Result<Cache<K, V, S>, SettingsError> {
-        let Self { hasher, weigher, listener, start_service, settings } = self;
+        let Self { hasher, hooks, start_service, settings } = self;
         let (service, prompt) = (settings.service.clone(), settings.drop_promptly);
-        let (features, contents, config) = settings.assemble(weigher.is_some())?;
+        if service.is_some() && start_service.is_none() {
+            return Err(SettingsError::Missing {
+                setting: "policy_thread",
+                needs: "to come after `hasher`",
+            });
+        }
+        let (features, contents, config) =
+            settings.assemble(hooks.weigher.is_some(), hooks.never_evict.is_some())?;
         let pacer = Pacing::boxed(prompt, features.budget.as_ref().map(|it| Arc::clone(&it.0)));
         let core = Arc::new(Core {
             engine: Engine::new(hasher, contents, config, pacer),
             routine: features.has_routine(),
-            plain: features.is_plain() && listener.is_none(),
+            plain: features.is_plain() && hooks.listener.is_none() && hooks.expire_after.is_none(),
             features,
-            weigher,
-            listener,
+            hooks,
             flights: Default::default(),
             threads: Default::default(),
         });

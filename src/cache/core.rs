@@ -1,5 +1,6 @@
 //! The parts of a cache put together, and the steps that need the types of its keys and values.
 
+use std::cell::Cell;
 use std::hash::{BuildHasher, Hash};
 use std::sync::Mutex;
 
@@ -8,26 +9,34 @@ use crate::engine::{Call, Engine, Entry, Fresh, Glimpse, Lazy};
 use crate::events::{Cause, Event, Listener};
 use crate::expiry::{Expiry, Lifetime, Maintain};
 use crate::loading::Flights;
-use crate::policy::{Context, Evictor};
+use crate::policy::{Context, Evictor, Report};
 use crate::stats::Count;
-use crate::store::{Store, Target, Usage};
-use crate::sync::{Arc, Relaxed, SeqCst};
-use crate::weight::Weigher;
+use crate::store::{Store, Target, Usage, Written};
+use crate::sync::{Arc, Relaxed, SeqCst, fence};
 
 /// An entry's notes are its weight, if the cache has a weigher, the policy's note, if that needs one,
-/// when it is due, if the cache refreshes, and last its [`Lifetime`], if it has one.
+/// when it is due, if the cache refreshes, whether it is exempt from eviction, if any may be, and last its [`Lifetime`], if it has one.
 pub(crate) struct Core<K, V, S> {
     pub(crate) engine: Engine<K, V, S, Contents>,
     pub(crate) features: Features,
     /// See [`Features::has_routine`].
     pub(super) routine: bool,
-    /// Whether it [is plain](Features::is_plain), and has no listener.
+    /// Whether it [is plain](Features::is_plain), and has no hooks.
     pub(super) plain: bool,
-    pub(crate) weigher: Option<Weigher<K, V>>,
-    pub(super) listener: Option<Listener<K, V>>,
+    pub(crate) hooks: Hooks<K, V>,
     pub(crate) flights: Lazy<Arc<Flights<K, V>>>,
     /// Dropping one of these makes a background thread let go of the cache.
     pub(super) threads: Mutex<Vec<Box<dyn Send>>>,
+}
+
+type Judge<K, V, R> = Option<Box<dyn Fn(&K, &V) -> R + Send + Sync>>;
+
+/// The user's code that runs with each write.
+pub(crate) struct Hooks<K, V> {
+    pub(crate) weigher: Judge<K, V, u64>,
+    pub(super) expire_after: Judge<K, V, Expiry>,
+    pub(super) never_evict: Judge<K, V, bool>,
+    pub(super) listener: Option<Listener<K, V>>,
 }
 
 /// How long a written entry lives.
@@ -36,6 +45,8 @@ pub(crate) enum Life {
     /// As the cache's settings say, or as the entry that is the write's target.
     #[default]
     Usual,
+    /// As the cache's settings say.
+    Anew,
     Given(Expiry),
     #[cfg(feature = "snapshot")]
     Restored(Option<Lifetime>),
@@ -48,7 +59,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
             call,
             features: &self.features,
             contents: self.engine.state(call),
-            listener: self.listener.is_some().then_some(self),
+            listener: self.hooks.listener.is_some().then_some(self),
             now: self.features.time.now(),
         }
     }
@@ -62,19 +73,30 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         pair: (K, V),
         (target, writer): (Target<'_, 'g>, Writer<'_>),
         life: Life,
-    ) -> Result<bool, Fresh<'g>> {
+    ) -> Result<Written<'g>, Fresh<'g>> {
         let operation = self.operation(call);
-        let lifetime = match (life, target) {
-            (Life::Usual, Target::Over(old, usage)) => operation.inherit(old, usage),
-            (Life::Usual, _) => Lifetime::starting(self.features.expiry, &operation.now),
-            (Life::Given(expiry), _) => Lifetime::starting(expiry, &operation.now),
+        let lifetime = match (life, target, &self.hooks.expire_after) {
+            (Life::Usual | Life::Anew, _, Some(expire_after)) => {
+                Lifetime::starting(expire_after(&pair.0, &pair.1), &operation.now)
+            }
+            (Life::Usual, Target::Over(old, usage), _) => operation.inherit(old, usage),
+            (Life::Usual | Life::Anew, ..) => {
+                Lifetime::starting(self.features.expiry, &operation.now)
+            }
+            (Life::Given(expiry), ..) => Lifetime::starting(expiry, &operation.now),
             #[cfg(feature = "snapshot")]
-            (Life::Restored(lifetime), _) => lifetime,
+            (Life::Restored(lifetime), ..) => lifetime,
         };
         let fresh = self.engine.prepare(call, pair, lifetime.map_or(0, Lifetime::class));
-        if let Some(weigher) = &self.weigher {
+        if let Some(weigher) = &self.hooks.weigher {
             let (key, value) = self.engine.pair(&fresh);
             fresh.notes()[0].store(weigher(key, value), Relaxed);
+        }
+        if let Some((never_evict, exempt)) =
+            self.hooks.never_evict.as_ref().zip(self.features.exempt.as_ref())
+        {
+            let (key, value) = self.engine.pair(&fresh);
+            exempt.mark(fresh.notes(), never_evict(key, value));
         }
         lifetime.inspect(|lifetime| lifetime.write(fresh.notes()));
         if let Some(refresh) = &self.features.refresh {
@@ -84,8 +106,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
             };
             refresh.schedule(fresh.notes(), (hash, &operation.now), copied);
         }
-        if self.listener.is_some() {
-            // By the time that it is reported, another thread may have removed it.
+        if self.hooks.listener.is_some() || matches!(target, Target::AbsentAndHeld) {
+            // By the time that it is read, another thread may have removed it.
             fresh.hold();
         }
         operation.write_any(hash, fresh, (target, writer))
@@ -99,7 +121,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         hash: u64,
         pair: (K, V),
         to: (Target<'_, 'g>, Writer<'_>),
-    ) -> Result<bool, Fresh<'g>> {
+    ) -> Result<Written<'g>, Fresh<'g>> {
         let fresh = self.engine.prepare(call, pair, 0);
         let is_same =
             |old: &Entry<'g>, fresh: &Fresh<'g>| *self.engine.key(old) == self.engine.pair(fresh).0;
@@ -126,6 +148,9 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
 
     /// Evicts what no longer fits after a limit has changed.
     pub(super) fn refit(&self) {
+        if self.with_policy(|_, cx| cx.call.len() > cx.capacity() || cx.weights.exceed()) {
+            self.purge_up_to(usize::MAX);
+        }
         // A call for each victim, so that their memory is freed along the way.
         while self.with_policy(|policy, cx| policy.shrink(cx)) {}
         self.catch_up(true);
@@ -143,7 +168,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
             let call = self.engine.enter();
             let operation = self.operation(&call);
             let entry = operation.contents.policy.pick(&operation.context())?;
-            if operation.expire_if_due(entry, Usage::Untouched) {
+            let exempt = operation.context().weights.is_exempt(&entry);
+            if exempt || operation.expire_if_due(entry, Usage::Untouched) {
                 continue;
             }
             let copied = self.engine.hold(&entry).map(|it| copy(self.engine.key(&entry), &it));
@@ -153,14 +179,29 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         }
     }
 
-    pub(super) fn purge(&self) {
+    /// Purges about `limit` expired entries, and tells whether that was all.
+    pub(super) fn purge_up_to(&self, limit: usize) -> bool {
         // Read once, so that a stream of short lives cannot keep us here.
-        let now = self.features.time.now();
-        while {
-            let call = self.engine.enter();
-            let expire = &|entry| self.operation(&call).expire_if_due(entry, Usage::Untouched);
-            self.engine.state(&call).timers.maintain_step(&call, &now, expire)
-        } {}
+        let (now, mut work) = (self.features.time.now(), 0_usize);
+        loop {
+            let (call, due) = (self.engine.enter(), Cell::new(0));
+            let expire = &|entry| {
+                due.set(due.get() + 1);
+                self.operation(&call).expire_if_due(entry, Usage::Untouched)
+            };
+            if !self.engine.state(&call).timers.maintain_step(&call, &now, expire) {
+                return true;
+            }
+            // A step looks at a dozen entries or more, whether or not they are due.
+            work = work.saturating_add(due.get().max(12));
+            if work >= limit && limit < usize::MAX {
+                return false;
+            }
+        }
+    }
+
+    pub(super) fn purge(&self) {
+        self.purge_up_to(usize::MAX);
         self.catch_up(false);
         self.engine.reclaim(false);
     }
@@ -177,7 +218,7 @@ where
 
 impl<K, V, S> Notify for Core<K, V, S> {
     fn notify(&self, notification: Notification<'_, '_>) {
-        let Some(listener) = &self.listener else { return };
+        let Some(listener) = &self.hooks.listener else { return };
         let (entry, cause) = match notification {
             Notification::Inserted(entry) => (entry, None),
             Notification::Removed(entry, cause) => (entry, Some(cause)),
@@ -201,6 +242,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Core<K, V, S> {
     type Hasher = S;
     type State = Contents;
     type Life = Life;
+
+    const ANEW: Life = Life::Anew;
 
     #[inline]
     fn engine(&self) -> &Engine<K, V, S, Contents> {
@@ -251,7 +294,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Core<K, V, S> {
         pair: (K, V),
         target: Target<'_, 'g>,
         life: Life,
-    ) -> Result<bool, Fresh<'g>> {
+    ) -> Result<Written<'g>, Fresh<'g>> {
         // Made anew, so that the compiler sees which cases the plain write cannot meet.
         let to = match (target, life) {
             (Target::Any, Life::Usual) if self.plain => (Target::Any, Writer::Caller),
@@ -261,6 +304,10 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Core<K, V, S> {
         self.write_plain(call, hash, pair, to)
     }
 
+    fn reloads(&self) -> bool {
+        self.features.refresh.is_some()
+    }
+
     #[inline]
     fn discard<'g>(&'g self, entry: Entry<'g>) -> bool {
         self.operation(entry.call()).remove(entry, Cause::Explicit)
@@ -268,8 +315,16 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Core<K, V, S> {
 
     fn clear(&self) {
         self.on_write(&self.engine.enter(), None, |_| true);
-        self.replace_contents(Contents::renewed);
-        self.listener.as_ref().inspect(|listener| listener.tell(Event::Cleared));
+        let old = self.engine.clear(Contents::renewed);
+        if self.features.report_cleared {
+            // Pairs with the fence in `Operation::settle`.
+            fence(SeqCst);
+            old.unlink_all(&|entry| self.operation(&old).expelled(entry, Cause::Cleared));
+        } else if std::mem::needs_drop::<V>() {
+            old.unlink_all(&|_| ());
+        }
+        drop(old);
+        self.hooks.listener.as_ref().inspect(|listener| listener.tell(Event::Cleared));
         self.engine.reclaim(false);
     }
 

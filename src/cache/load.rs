@@ -190,7 +190,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Core<K, V, S> {
             None => _ = self.discard(old),
             Some(value) => {
                 let to = (Target::Over(&old, Usage::Untouched), Writer::Caller);
-                drop(self.write(&call, hash, (key, value), to, Life::Given(self.features.expiry)));
+                drop(self.write(&call, hash, (key, value), to, Life::Anew));
             }
         }
     }

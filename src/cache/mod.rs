@@ -78,6 +78,11 @@ impl<K, V, S> Cache<K, V, S> {
         CacheBuilder::with_hasher(hasher).capacity(capacity).build()
     }
 
+    /// The hasher that the cache was built with.
+    pub fn hasher(&self) -> &S {
+        self.core.engine.hasher()
+    }
+
     /// The most entries that the cache holds; `usize::MAX` if it has no such limit.
     pub fn capacity(&self) -> usize {
         self.core.features.capacity.load(SeqCst)
@@ -89,8 +94,9 @@ impl<K, V, S> Cache<K, V, S> {
     }
 
     /// The total weight of the entries. Without a weigher, each weighs one.
+    #[doc(alias = "weighted_size")]
     pub fn weight(&self) -> u64 {
-        self.core.engine.inspect(|len, contents| match self.core.weigher {
+        self.core.engine.inspect(|len, contents| match self.core.hooks.weigher {
             Some(_) => contents.weight.get(),
             None => len as u64,
         })
@@ -105,6 +111,13 @@ impl<K, V, S> Cache<K, V, S> {
     #[inline]
     pub(crate) fn store(&self) -> &Core<K, V, S> {
         &self.core
+    }
+}
+
+/// A cache with no limit.
+impl<K, V, S: Default> Default for Cache<K, V, S> {
+    fn default() -> Self {
+        CacheBuilder::default().build()
     }
 }
 
@@ -124,8 +137,8 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     ///
     /// Under the generational rule that is the first stale entry in the order of
     /// [`first`](Self::first) and [`next`](Self::next), and `None` while every entry is recent.
-    /// The other policies name a victim whenever there is an entry, except where they would refuse
-    /// a newcomer. An ordered policy first waits for its pending accesses, so an unbounded `Fifo`
+    /// The other policies name a victim whenever there is an entry that may be evicted, except where they
+    /// would refuse a newcomer. An ordered policy first waits for its pending accesses, so an unbounded `Fifo`
     /// cache is a queue with removal by key:
     ///
     /// ```
@@ -150,6 +163,9 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     }
 
     /// Changes the capacity, and evicts what no longer fits. `usize::MAX` lifts the limit.
+    ///
+    /// Expired entries go first. Those that are [never evicted](CacheBuilder::never_evict) stay.
+    #[doc(alias = "resize")]
     pub fn set_capacity(&self, capacity: usize) {
         self.core.set_capacity(capacity);
     }
@@ -257,6 +273,27 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
     #[doc(alias = "run_pending_tasks")]
     pub fn maintain(&self) {
         self.core.purge();
+    }
+
+    /// [`maintain`](Self::maintain) in slices, for an event loop. Returns whether it has finished.
+    ///
+    /// It looks at about `entries` entries: at least a few, and at most a few hundred more. It drops as many
+    /// removed values as a write would, and leaves the rest to later writes or to [`reclaim`](Self::reclaim).
+    /// With an ordered policy, the slice that finishes also applies the pending accesses.
+    ///
+    /// ```
+    /// let cache = gentab::Cache::new(10_000);
+    /// (0..5000).for_each(|key| _ = cache.insert_with_ttl(key, (), std::time::Duration::ZERO));
+    /// while !cache.maintain_up_to(100) {
+    ///     // Serve other events.
+    /// }
+    /// assert!(cache.is_empty());
+    /// ```
+    pub fn maintain_up_to(&self, entries: usize) -> bool {
+        self.core.purge_up_to(entries) && {
+            self.core.catch_up(false);
+            true
+        }
     }
 }
 

@@ -1,13 +1,16 @@
 //! One call on a cache, with the types of its keys and values erased. Every write goes through
 //! [`Operation::write`], and each feature hooks in there once.
 
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+
 use crate::engine::{Call, Entry, Fresh, Glimpse, Vacancy};
 use crate::events::Cause;
+use crate::exempt::{Exempt, Reserved};
 use crate::expiry::{Expiry, Lifetime, Now, Refresh, Time, Timers};
 use crate::policy::{Context, Evictor, Report, Traits};
 use crate::stats::{Count, Counters};
-use crate::store::{Target, Usage};
-use crate::sync::{AtomicU64, AtomicUsize, Relaxed};
+use crate::store::{Target, Usage, Written};
+use crate::sync::{AtomicU64, AtomicUsize, Relaxed, SeqCst, fence};
 use crate::weight::{Budget, Total, Weights};
 
 /// The settings of a cache that do not depend on its types.
@@ -15,6 +18,8 @@ pub(crate) struct Features {
     pub(super) capacity: AtomicUsize,
     pub(super) policy: Traits,
     pub(super) budget: Option<Budget>,
+    pub(super) exempt: Option<Exempt>,
+    pub(super) report_cleared: bool,
     pub(crate) expiry: Expiry,
     pub(crate) time: Time,
     pub(crate) refresh: Option<Refresh>,
@@ -34,6 +39,7 @@ impl Features {
         !(has_note || hears_all || self.budget.is_some() || self.counters.is_some())
             && self.expiry == Expiry::NEVER
             && self.refresh.is_none()
+            && self.exempt.is_none()
     }
 
     /// Whether the policy would rather keep `entry`.
@@ -119,7 +125,7 @@ pub(super) struct Operation<'g> {
 }
 
 impl<'g> Operation<'g> {
-    /// Stores `fresh`, and tells whether its key was new. Hands it back if the key is not as `target`
+    /// Stores `fresh`. Hands it back if the key is not as `target`
     /// needs, the contents were cleared, or its load is no longer wanted.
     ///
     /// `PLAIN` tells the compiler that the cache [is plain](Features::is_plain) and has no listener.
@@ -130,7 +136,7 @@ impl<'g> Operation<'g> {
         mut fresh: Fresh<'g>,
         (target, writer): (Target<'_, 'g>, Writer<'_>),
         is_same: impl Fn(&Entry<'g>, &Fresh<'g>) -> bool,
-    ) -> Result<bool, Fresh<'g>> {
+    ) -> Result<Written<'g>, Fresh<'g>> {
         if let Target::Over(&old, usage) = target {
             return self.overwrite::<PLAIN>(old, fresh, usage, writer);
         }
@@ -150,11 +156,11 @@ impl<'g> Operation<'g> {
                 {
                     Err(fresh)
                 }
-                Ok(_) if matches!(target, Target::Absent) => return Err(fresh),
+                Ok(_) if !matches!(target, Target::Any) => return Err(fresh),
                 Ok(old) => self.overwrite::<PLAIN>(old, fresh, Usage::Used, writer),
             };
             fresh = match written {
-                Ok(new) => return Ok(new),
+                Ok(written) => return Ok(written),
                 Err(fresh) => fresh,
             };
         }
@@ -166,7 +172,7 @@ impl<'g> Operation<'g> {
         hash: u64,
         fresh: Fresh<'g>,
         to: (Target<'_, 'g>, Writer<'_>),
-    ) -> Result<bool, Fresh<'g>> {
+    ) -> Result<Written<'g>, Fresh<'g>> {
         self.write::<false>(hash, fresh, to, Entry::has_key_of)
     }
 
@@ -178,25 +184,28 @@ impl<'g> Operation<'g> {
         hash: u64,
         fresh: Fresh<'g>,
         writer: Writer<'_>,
-    ) -> Result<bool, Fresh<'g>> {
+    ) -> Result<Written<'g>, Fresh<'g>> {
         let (weights, policy) = (self.weights::<PLAIN>(), &*self.contents.policy);
         let weight = weights.in_notes(|| fresh.notes());
-        if self.refuses(weights, weight) {
+        let Ok(exempted) = self.let_in(weights, None, &fresh, writer) else {
             writer.decided();
-            self.refuse(fresh);
-            return Ok(true);
-        }
+            return Ok(self.refuse(fresh, true));
+        };
         let (reservation, cx) = (weights.reserve(0, weight), self.context());
         let notes = if PLAIN { &[] } else { fresh.notes() };
         let mark = policy.mark_new(&cx, hash, notes);
         let new = vacancy.link(fresh, mark)?;
         reservation.commit();
+        exempted.into_iter().for_each(Reserved::commit);
         if !PLAIN {
             self.contents.timers.schedule(&new);
         }
         writer.decided();
-        policy.on_insert(&cx, &new);
-        Ok(true)
+        match PLAIN {
+            true => policy.on_insert(&cx, &new),
+            false => self.settle(&new, &|| policy.on_insert(&cx, &new)),
+        }
+        Ok(Written { new: true, entry: Ok(new) })
     }
 
     /// Puts `fresh` in the place of `old`, if that is still there.
@@ -207,18 +216,17 @@ impl<'g> Operation<'g> {
         fresh: Fresh<'g>,
         usage: Usage,
         writer: Writer<'_>,
-    ) -> Result<bool, Fresh<'g>> {
+    ) -> Result<Written<'g>, Fresh<'g>> {
         let (weights, traits) = (self.weights::<PLAIN>(), &self.features.policy);
         let (before, after) = (weights.of(&old), weights.in_notes(|| fresh.notes()));
         let heard = !matches!(writer, Writer::Retiming);
-        if heard && self.refuses(weights, after) {
+        let Ok(exempted) = self.let_in(weights, Some(&old), &fresh, writer) else {
             // The old value is out of date, so it must not stay.
             if !self.remove(old, Cause::Replaced) {
                 return Err(fresh);
             }
-            self.refuse(fresh);
-            return Ok(false);
-        }
+            return Ok(self.refuse(fresh, false));
+        };
         if !PLAIN && traits.has_note {
             let note = old.glimpse().notes()[weights.notes()].load(Relaxed);
             fresh.notes()[weights.notes()].store(note, Relaxed);
@@ -232,13 +240,16 @@ impl<'g> Operation<'g> {
             if changed { self.contents.policy.mark_used(period, mark) } else { mark }
         })?;
         reservation.commit();
+        exempted.into_iter().for_each(Reserved::commit);
         if !PLAIN {
             self.contents.timers.schedule(&new);
         }
-        if changed || !PLAIN && (hears_all || weights.notes() > 0 || self.is_heard()) {
+        if !PLAIN && (hears_all || weights.vary() || self.is_heard()) {
+            self.settle(&new, &|| self.replaced([old, new], usage, heard));
+        } else if changed {
             self.replaced([old, new], usage, heard);
         }
-        Ok(false)
+        Ok(Written { new: false, entry: Ok(new) })
     }
 
     /// Tells the policy of an overwrite, and whoever else is to hear of it.
@@ -252,15 +263,58 @@ impl<'g> Operation<'g> {
         self.contents.policy.fit(&cx, &new);
     }
 
-    /// Whether the cache could not hold an entry of this weight even if it were empty.
+    /// Follows the link of `new`, and has the `policy` make room for it.
+    fn settle(&self, new: &Entry<'g>, policy: &dyn Fn()) {
+        let weights = self.weights::<false>();
+        // The policy must hear of the entry even if a clock or a `Hash` panics.
+        let purge = AssertUnwindSafe(|| self.purge_while(Some(new), &|| weights.exceed()));
+        let purged = catch_unwind(purge);
+        policy();
+        if self.features.report_cleared {
+            // Pairs with the fence in `clear`: that finds the entry, or we find the contents cleared.
+            fence(SeqCst);
+            let mut new = *new;
+            if self.call.is_cleared() && new.unlink(|_| true) {
+                self.expelled(&new, Cause::Cleared);
+            }
+        }
+        purged.unwrap_or_else(|panic| resume_unwind(panic));
+    }
+
+    /// `Err` if `fresh` would not fit in place of `old` even after every eviction that is allowed.
     #[inline]
-    fn refuses(&self, weights: Weights<'_>, weight: u64) -> bool {
-        self.features.capacity.load(Relaxed) == 0 || weight > weights.max()
+    fn let_in(
+        &self,
+        weights: Weights<'g>,
+        old: Option<&Entry<'g>>,
+        fresh: &Fresh<'g>,
+        writer: Writer<'_>,
+    ) -> Result<Option<Reserved<'g>>, ()> {
+        let limits = match writer {
+            Writer::Retiming => [u64::MAX; 2],
+            _ => [self.features.capacity.load(Relaxed) as u64, weights.max()],
+        };
+        match weights.exempt {
+            Some(_) => weights.reserve_exempt(old, fresh.notes(), limits).map(Some).ok_or(()),
+            None if limits[0] == 0 || weights.in_notes(|| fresh.notes()) > limits[1] => Err(()),
+            None => Ok(None),
+        }
     }
 
     #[cold]
-    fn refuse(&self, fresh: Fresh<'g>) {
+    fn refuse(&self, fresh: Fresh<'g>, new: bool) -> Written<'g> {
         self.notify(Notification::Refused(&fresh));
+        Written { new, entry: Err(fresh) }
+    }
+
+    /// Purges expired entries but `spared`, for as long as the cache `is_over` a limit and has any.
+    #[inline]
+    pub(super) fn purge_while(&self, spared: Option<&Entry<'g>>, is_over: &dyn Fn() -> bool) {
+        let expire = &|entry: Entry<'g>| {
+            !spared.is_some_and(|it| it.is(&entry)) && self.expire_if_due(entry, Usage::Untouched)
+        };
+        let salt = spared.map_or(0, |it| it.address() as u64);
+        while is_over() && self.contents.timers.purge_due(self.call, &self.now, salt, expire) {}
     }
 
     /// A little upkeep before a key is added, so that expired entries go before live ones do.
@@ -338,7 +392,10 @@ impl<'g> Operation<'g> {
 
     #[inline]
     fn weights<const PLAIN: bool>(&self) -> Weights<'g> {
-        Weights(self.features.budget.as_ref().filter(|_| !PLAIN), &self.contents.weight)
+        let Features { budget, exempt, .. } = self.features;
+        let (budget, exempt) =
+            if PLAIN { (None, None) } else { (budget.as_ref(), exempt.as_ref()) };
+        Weights { budget, exempt, total: &self.contents.weight }
     }
 
     #[inline]
@@ -378,7 +435,8 @@ impl Report for Operation<'_> {
             Cause::Evicted => {
                 let weights = self.weights::<false>();
                 self.features.count(Count::Eviction);
-                self.features.add(Count::EvictedWeight, weights.0.map_or(1, |_| weights.of(entry)));
+                self.features
+                    .add(Count::EvictedWeight, weights.budget.map_or(1, |_| weights.of(entry)));
             }
             Cause::Expired => self.features.count(Count::Expiration),
             _ => {}
@@ -387,7 +445,7 @@ impl Report for Operation<'_> {
     }
 
     fn expelled(&self, entry: &Entry<'_>, cause: Cause) {
-        let expired = cause == Cause::Evicted
+        let expired = matches!(cause, Cause::Evicted | Cause::Cleared)
             && Lifetime::has_ended(entry.glimpse(), &self.now, Usage::Untouched);
         self.departed(entry, if expired { Cause::Expired } else { cause });
     }

@@ -314,7 +314,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
                     let timing = self.timing();
                     return Ok(self.finish(claim, timing, load()?));
                 }
-                Step::Wait(waiter, key) => {
+                Step::Wait(mut waiter, key) => {
                     refuse_recursion(&waiter, true);
                     let turn = block_on(poll_fn(|context| waiter.poll(context, caller.runner)));
                     drop(waiter);
@@ -342,7 +342,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
                         poll_fn(|context| claim.poll(|| load.as_mut().poll(context))).await;
                     return Ok(self.finish(claim, timing, finish(output)?));
                 }
-                Step::Wait(waiter, key) => {
+                Step::Wait(mut waiter, key) => {
                     refuse_recursion(&waiter, false);
                     let turn = poll_fn(|context| waiter.poll(context, Runner::task())).await;
                     drop(waiter);
@@ -366,6 +366,7 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Cache<K, V, S> {
         let (value, life) = loaded;
         let (copy, key) = (value.clone(), claim.take_key());
         claim.share(|| Ok(value.clone()));
+        claim.forget(&key);
         self.core.finish_load(claim, (key, value), life);
         copy
     }

@@ -6,6 +6,7 @@ use std::{fmt, io};
 
 use super::operation::{Contents, Features};
 use crate::engine::Config;
+use crate::exempt::Exempt;
 use crate::expiry::{Expiry, Lifetime, Refresh, Time, nanos};
 use crate::policy::name::{self, Policy};
 use crate::policy::{Evictor, MakeOrder, Queueing, Service};
@@ -21,6 +22,7 @@ pub(super) struct Settings {
     pub(super) loading: LoadSettings,
     pub(super) statistics: bool,
     pub(super) drop_promptly: bool,
+    pub(super) report_cleared: bool,
     pub(super) policy: Option<Policy>,
     pub(super) custom_policy: Option<Box<MakeOrder>>,
     pub(super) pending_limit: Option<usize>,
@@ -39,6 +41,7 @@ impl Settings {
             loading: LoadSettings::default(),
             statistics: false,
             drop_promptly: false,
+            report_cleared: false,
             policy: None,
             custom_policy: None,
             pending_limit: None,
@@ -50,22 +53,27 @@ impl Settings {
     pub(super) fn assemble(
         mut self,
         weighed: bool,
+        exempts: bool,
     ) -> Result<(Features, Contents, Config), SettingsError> {
         if self.max_weight.is_some() && !weighed {
             return Err(SettingsError::NoWeigher);
         }
         let policy = (self.choose_policy)(&mut self)?;
         let common = usize::from(weighed) + usize::from(policy.traits().has_note);
+        let refresh = self.loading.refresh(common);
+        let common = common + usize::from(refresh.is_some());
         let features = Features {
             capacity: AtomicUsize::new(self.capacity),
             policy: policy.traits(),
             budget: weighed.then(|| Budget::new(self.max_weight.unwrap_or(u64::MAX))),
             expiry: self.expiry,
             time: self.time,
-            refresh: self.loading.refresh(common),
+            refresh,
+            exempt: exempts.then_some(Exempt(common)),
+            report_cleared: self.report_cleared,
             counters: self.statistics.then(Box::default),
         };
-        let common = common + usize::from(features.refresh.is_some());
+        let common = common + usize::from(exempts);
         let notes = Lifetime::NOTES.map(|notes| common + notes);
         Ok((
             features,

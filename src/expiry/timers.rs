@@ -262,10 +262,20 @@ impl Timers {
         expire: Expire<'_, 'g>,
     ) {
         self.resize_step(call, salt);
+        self.purge_due(call, now, salt, expire);
+    }
+
+    /// One step of purging in passing. False if nothing was due, or this thread is purging already.
+    pub(crate) fn purge_due<'g>(
+        &self,
+        call: &'g Call<'g>,
+        now: &Now<'_>,
+        salt: u64,
+        expire: Expire<'_, 'g>,
+    ) -> bool {
         let is_due = |trees: &&Trees| PURGES.get() == 0 && now.has_reached(trees.earliest());
-        if let Some(trees) = self.0.get(call).filter(is_due) {
-            self.purge_step(call, trees, (now.get(), salt), expire);
-        }
+        let trees = self.0.get(call).filter(is_due);
+        trees.is_some_and(|trees| self.purge_step(call, trees, (now.get(), salt), expire))
     }
 
     /// One step of purging all that is due. False once there is nothing left to do.

@@ -16,7 +16,7 @@ use std::task::{Context, Poll};
 use super::queue::{Outcome, Place, Queue, wake};
 use super::runner::Runner;
 use crate::compute::{self, Change};
-use crate::engine::{TINY, TryCell};
+use crate::engine::{TINY, TryCell, quietly};
 use crate::store::Store;
 use crate::sync::{Arc, AtomicU64, Mutex, Relaxed, SeqCst, fence, lock, prefetch_word, thread};
 use crate::table::Table;
@@ -89,7 +89,7 @@ impl<K, V> Flight<K, V> {
         Err(key)
     }
 
-    /// Waits only while another call compares the key.
+    /// Waits only for the calls that are comparing the key just now.
     #[inline]
     fn take_key(&self) -> K {
         loop {
@@ -314,7 +314,11 @@ impl<'a, K, V> Handle<'a, K, V> {
                 }
             });
         }
-        queue.into_iter().for_each(|queue| wake(queue.into_wakers()));
+        if let Some(mut queue) = queue {
+            wake(queue.take_wakers());
+            // It may hold the last copy of the value.
+            quietly(|| drop(queue));
+        }
     }
 }
 
@@ -350,10 +354,14 @@ impl<'a, K, V> Claim<'a, K, V> {
 
     /// Makes the claimant a waiter too, for a load that another will run.
     pub(crate) fn waiter(&self, runner: Runner) -> Waiter<'a, K, V> {
+        let mut guard = lock(&self.flight.queue);
         self.flight.runner.store(runner.0, Relaxed);
-        let mut queue = lock(&self.flight.queue);
         self.flight.flag(self.hash(), AWAITED);
-        let place = queue.get_or_insert_default().join(true, false);
+        let queue = guard.get_or_insert_default();
+        // Those who came before are to see whom they wait for now.
+        let (place, others) = (queue.join(true, false), queue.take_wakers());
+        drop(guard);
+        wake(others);
         Waiter { flight: self.flight.again(), place, runner }
     }
 
@@ -401,6 +409,19 @@ impl<'a, K, V> Claim<'a, K, V> {
         address.flatten().inspect(|address| address.send(outcome()));
     }
 
+    /// Tells a loading cache that `key` has a value, whatever its last load said.
+    #[inline]
+    pub(crate) fn forget(&self, key: &K)
+    where
+        K: Eq,
+    {
+        self.flight
+            .flights
+            .forget
+            .as_ref()
+            .inspect(|forget| forget(Some(self.hash()), &|it| it == key));
+    }
+
     /// Ends the flight, once the key is taken. Callers that come later start another.
     #[inline]
     pub(crate) fn end(&self) {
@@ -438,7 +459,7 @@ impl<K, V> Drop for Claim<'_, K, V> {
 pub(crate) struct Waiter<'a, K, V> {
     flight: Handle<'a, K, V>,
     place: Place<V>,
-    /// Who ran the load when we came.
+    /// Who ran the load when we last looked.
     pub(crate) runner: Runner,
 }
 
@@ -453,7 +474,7 @@ pub(crate) enum Turn<'a, K, V> {
 
 impl<'a, K, V> Waiter<'a, K, V> {
     /// `runner` is who runs the load if we take over.
-    pub(crate) fn poll(&self, context: &Context<'_>, runner: Runner) -> Poll<Turn<'a, K, V>>
+    pub(crate) fn poll(&mut self, context: &Context<'_>, runner: Runner) -> Poll<Turn<'a, K, V>>
     where
         V: Clone,
     {
@@ -466,6 +487,7 @@ impl<'a, K, V> Waiter<'a, K, V> {
             return Poll::Ready(self.place.outcome().map_or(Turn::Retry, Turn::Shared));
         };
         if !queue.is_vacant() {
+            self.runner = Runner(self.flight.runner.load(Relaxed));
             _previous = queue.register(&self.place, waker);
             return Poll::Pending;
         }

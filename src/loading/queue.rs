@@ -6,8 +6,11 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
 
-use crate::engine::quietly;
+use crate::engine::{TINY, quietly};
 use crate::sync::{Condvar, Mutex, lock, unpoisoned};
+
+/// So many waiters are all woken when a loader gives up.
+const FEW: usize = if TINY { 0 } else { 16 };
 
 /// A value, or a loading cache's reason for having none.
 pub(crate) type Outcome<V> = Result<V, Arc<dyn Any + Send + Sync>>;
@@ -76,11 +79,12 @@ impl<V> Queue<V> {
 
     /// Offers the load to the waiters, if there are any, and returns those to wake.
     ///
-    /// To wake all at each failure would be quadratic, so only the oldest is woken, and those that
-    /// never were. A future that nobody polls any more thereby drops out before its turn comes.
+    /// To wake all at each failure would be quadratic. So of many, only the oldest is woken, and those that
+    /// never were: a future that nobody polls any more mostly drops out before its turn comes.
     pub(super) fn vacate(&mut self) -> Option<Wakers> {
         self.vacant = self.len > 0;
-        let mut woken = self.wakers.split_off(&self.newcomer);
+        let first = if self.wakers.len() <= FEW { 0 } else { self.newcomer };
+        let mut woken = self.wakers.split_off(&first);
         woken.extend(self.wakers.pop_first());
         self.newcomer = self.next;
         self.vacant.then_some(woken)
@@ -95,8 +99,8 @@ impl<V> Queue<V> {
         (self.len > 0).then(|| Address(Arc::clone(&self.mailbox), self.round))
     }
 
-    pub(super) fn into_wakers(self) -> Wakers {
-        self.wakers
+    pub(super) fn take_wakers(&mut self) -> Wakers {
+        std::mem::take(&mut self.wakers)
     }
 }
 

@@ -33,7 +33,7 @@ pub struct AsyncLoader<K, V, E> {
     sleep: Option<Sleep>,
 }
 
-impl<K: Hash + Eq + Clone + Send + 'static, V, E> AsyncLoader<K, V, E> {
+impl<K: Hash + Eq + Clone + Send + 'static, V: Clone, E> AsyncLoader<K, V, E> {
     /// A loader that calls `load` for each key, in a task that it gives to `spawn`. `Ok(None)` says that
     /// the source has no such key.
     pub fn new<F: Future<Output = Result<Option<V>, E>> + Send + 'static>(

@@ -27,7 +27,7 @@ pub struct Loader<K, V, E> {
     workers: Workers,
 }
 
-impl<K: Hash + Eq, V, E> Loader<K, V, E> {
+impl<K: Hash + Eq, V: Clone, E> Loader<K, V, E> {
     /// A loader that calls `load` for each key. `Ok(None)` says that the source has no such key.
     pub fn new(load: impl Fn(&K) -> Result<Option<V>, E> + Send + Sync + 'static) -> Self {
         let one = Arc::new(move |keys: &[K]| keys.iter().map(&load).collect());

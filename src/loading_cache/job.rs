@@ -18,12 +18,13 @@ use crate::stats::Count;
 pub(super) type Answers<V, E> = Result<Vec<Option<V>>, LoadError<E>>;
 
 /// The values that a bulk loader has `found`, in the order of `keys`.
-pub(super) fn arrange<K: Hash + Eq, V>(
+pub(super) fn arrange<K: Hash + Eq, V: Clone>(
     keys: &[K],
     found: impl IntoIterator<Item = (K, V)>,
 ) -> Vec<Option<V>> {
-    let mut found: HashMap<K, V> = found.into_iter().collect();
-    keys.iter().map(|key| found.remove(key)).collect()
+    let found: HashMap<K, V> = found.into_iter().collect();
+    // A key comes twice if a write has overtaken its first claim.
+    keys.iter().map(|key| found.get(key).cloned()).collect()
 }
 
 pub(super) struct Job<K: 'static, V: 'static, E, S> {
@@ -123,7 +124,7 @@ where
         match (&shared.negative, &answer) {
             (None, _) | (_, Err(LoadError::Abandoned)) => {}
             _ if claim.is_cancelled() => {}
-            (Some(negative), Ok(Some(_))) => negative.forget(Some(claim.hash()), &|it| *it == key),
+            (_, Ok(Some(_))) => claim.forget(&key),
             (Some(negative), _) => negative.remember(&claim, &key, error),
         }
         match (answer, &self.reloading) {

@@ -131,10 +131,10 @@ where
         claim: impl FnOnce(&mut Job<K, V, E, S>) -> R,
     ) -> R {
         let mut job = Job::new(front.shared(), bulk);
+        let _wait = job.runner.wait_for(F::BLOCKS);
         // As the job, so that a listener that asks for one of its keys fails rather than hangs.
         let result = job.runner.run(!F::BLOCKS, || claim(&mut job));
         if !job.is_empty() {
-            let _wait = job.runner.wait_for(F::BLOCKS);
             front.start(job);
         }
         result
@@ -188,7 +188,7 @@ where
     async fn settle<F: Front<K, V, E, S>>(front: &F, progress: Progress<K, V, E>) -> Answer<V, E> {
         let mut progress = Self::advance_alone(front, progress, None);
         loop {
-            let (hash, key, waiter) = match progress {
+            let (hash, key, mut waiter) = match progress {
                 Progress::Done(answer) => return answer,
                 Progress::Waiting(hash, key, waiter) => (hash, key, waiter),
                 Progress::Missed(..) => unreachable!("it has been advanced"),
@@ -196,9 +196,10 @@ where
             let mut wait = None;
             let turn = poll_fn(|context| {
                 let turn = waiter.poll(context, Runner::NOBODY).map(Ok);
-                // Only now, since a job that has ended waits for nobody.
-                if turn.is_pending() && wait.is_none() {
-                    wait = Some(waiter.runner.wait_for(F::BLOCKS).ok_or(LoadError::Cycle)?);
+                // Only now, since a job that has ended waits for nobody. Another may have taken over.
+                if turn.is_pending() && wait.as_ref().is_none_or(|(on, _)| *on != waiter.runner) {
+                    let edge = waiter.runner.wait_for(F::BLOCKS).ok_or(LoadError::Cycle)?;
+                    wait = Some((waiter.runner, edge));
                 }
                 turn
             });

@@ -129,7 +129,7 @@ loading_members!(LoadingCache, AsyncLoadingCache);
 
 impl<K: Hash + Eq, V> Limited for Cache<K, V> {
     fn has_weigher(&self) -> bool {
-        self.store().weigher.is_some()
+        self.store().hooks.weigher.is_some()
     }
 
     fn limit_entries(&self, capacity: Option<usize>) {

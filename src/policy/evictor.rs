@@ -97,6 +97,11 @@ impl<'g> Context<'g> {
         self.capacity.load(SeqCst)
     }
 
+    /// Whether the capacity has room for an entry that may be evicted.
+    pub(crate) fn has_room_for_one(&self) -> bool {
+        self.capacity() > self.weights.exempt_len()
+    }
+
     /// Whether a new key needs a victim.
     #[inline]
     pub(crate) fn is_full(&self) -> bool {

@@ -17,6 +17,7 @@ use super::room::{TRIES, Victims, admit, in_a_crowd};
 use crate::engine::{Entry, GOLDEN, SEGMENT, Spot, TAG_BITS};
 use crate::store::Usage;
 use crate::sync::{AtomicU64, AtomicUsize, Relaxed};
+use crate::weight::Need;
 
 /// The bits of a generation that a mark, and the hand, have room for.
 const STAMP: u64 = 63;
@@ -81,14 +82,41 @@ impl Generational {
         Some(found)
     }
 
-    /// One attempt to unlink a stale entry: by this thread's sweep, or else from under the hand. If
-    /// there is none it flips, and `newcomer` stays recent.
+    /// One attempt to unlink a stale entry for `newcomer`, which stays recent if that takes a flip.
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn evict<'g>(&self, cx: &Context<'g>, newcomer: Option<&Entry<'g>>) -> Option<Located<'g>> {
+    fn evict<'g>(&self, cx: &Context<'g>, newcomer: &Entry<'g>) -> Option<Located<'g>> {
+        let found = self.next_stale(cx, Some(newcomer))?;
+        match cx.weights.exempt {
+            None => unlink(cx, found),
+            Some(_) => self.evict_beyond(cx, Some(newcomer), Need::Count, found),
+        }
+    }
+
+    /// Unlinks the first stale entry from `found` on that meets the `need`. The others are made recent, so
+    /// each costs one look in a generation.
+    #[inline(never)]
+    fn evict_beyond<'g>(
+        &self,
+        cx: &Context<'g>,
+        newcomer: Option<&Entry<'g>>,
+        need: Need,
+        mut found: Located<'g>,
+    ) -> Option<Located<'g>> {
+        let first = cx.period();
+        while cx.weights.spares(&found.0, need) {
+            // After two flips we have seen them all.
+            let mut spared = unfrozen(cx, found).filter(|_| cx.period() < first + 2)?;
+            spared.remark(|_| Some(cx.stamp()));
+            found = self.next_stale(cx, newcomer)?;
+        }
+        unlink(cx, found)
+    }
+
+    /// By this thread's sweep, or else from under the hand. If there is none it flips, and `new` stays recent.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn next_stale<'g>(&self, cx: &Context<'g>, new: Option<&Entry<'g>>) -> Option<Located<'g>> {
         let generation = cx.period();
-        let found =
-            self.sweep(cx, generation).or_else(|| self.under_hand(cx, generation, newcomer));
-        unlink(cx, found?)
+        self.sweep(cx, generation).or_else(|| self.under_hand(cx, generation, new))
     }
 
     /// The next stale entry of the segment that this thread has claimed.
@@ -146,7 +174,7 @@ impl Generational {
         newcomer: Option<&Entry<'g>>,
     ) -> Option<Located<'g>> {
         let found = self.advance_hand(cx, generation).or_else(|| {
-            self.flip(cx, generation, newcomer.filter(|_| cx.capacity() > 0));
+            self.flip(cx, generation, newcomer.filter(|_| cx.has_room_for_one()));
             self.advance_hand(cx, cx.period())
         })?;
         // Its claimant is slow, so help from the other end rather than push the hand along.
@@ -182,14 +210,21 @@ fn stale_anywhere<'g>(cx: &Context<'g>) -> Option<Located<'g>> {
     in_a_crowd(cx.call, (first..).map(|point| point.wrapping_mul(GOLDEN)), stamp(cx.period()))
 }
 
-/// Unlinks an entry if it is still stale.
-#[cfg_attr(not(debug_assertions), inline(always))]
-fn unlink<'g>(cx: &Context<'g>, (mut victim, near): Located<'g>) -> Option<Located<'g>> {
-    if victim.is_frozen() {
+/// The entry, unless its segment is being replaced.
+#[inline]
+fn unfrozen<'g>(cx: &Context<'g>, (entry, near): Located<'g>) -> Option<Entry<'g>> {
+    if entry.is_frozen() {
         // Rather than follow it by a `Hash` that may lead elsewhere.
         cx.call.spot(near).rebuild();
         return None;
     }
+    Some(entry)
+}
+
+/// Unlinks an entry if it is still stale.
+#[cfg_attr(not(debug_assertions), inline(always))]
+fn unlink<'g>(cx: &Context<'g>, found: Located<'g>) -> Option<Located<'g>> {
+    let (mut victim, near) = (unfrozen(cx, found)?, found.1);
     victim.unlink(|mark| mark != cx.stamp()).then(|| {
         cx.weights.subtract(&victim);
         (victim, near)
@@ -201,13 +236,12 @@ impl Victims for Generational {
         &self,
         cx: &Context<'g>,
         newcomer: Option<&Entry<'g>>,
+        need: Need,
         one_of_many: bool,
     ) -> Option<Entry<'g>> {
-        match one_of_many.then(|| stale_anywhere(cx)).flatten() {
-            Some(found) => unlink(cx, found),
-            None => self.evict(cx, newcomer),
-        }
-        .map(|(victim, _)| victim)
+        let found = one_of_many.then(|| stale_anywhere(cx)).flatten();
+        let found = found.or_else(|| self.next_stale(cx, newcomer))?;
+        Some(self.evict_beyond(cx, newcomer, need, found)?.0)
     }
 
     /// Flips if the table is full and has no stale entry. `cause` stays recent.
@@ -238,7 +272,7 @@ impl Evictor for Generational {
         let mut near = 0;
         let victim = admit(cx, || {
             let victim;
-            (victim, near) = self.evict(cx, Some(new))?;
+            (victim, near) = self.evict(cx, new)?;
             Some(victim)
         });
         match victim {
@@ -273,8 +307,10 @@ impl Evictor for Generational {
             let generation = cx.period();
             let found = self.advance_hand(cx, generation).or_else(|| stale_from(cx, 0, generation));
             let mut stale = Vec::new();
-            cx.call.scan(found?.1, 1, |entry| {
-                stale.extend((entry.glimpse().mark() != cx.stamp()).then_some(entry));
+            cx.call.scan(found?.1, 1, |mut entry| match entry.glimpse().mark() == cx.stamp() {
+                true => {}
+                false if cx.weights.is_exempt(&entry) => _ = entry.remark(|_| Some(cx.stamp())),
+                false => stale.push(entry),
             });
             if let Some(first) = stale.into_iter().min_by_key(Entry::hash) {
                 return Some(first);

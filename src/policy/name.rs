@@ -12,7 +12,7 @@ use super::ordered::{EvictionOrder, Queueing};
 
 /// Chooses the entry that leaves a full cache.
 ///
-/// `Generational` and `Adaptive` are lock-free. The others are *ordered*: they keep an exact
+/// `Generational`, `Adaptive` and `AdaptiveSize` are lock-free. The others are *ordered*: they keep an exact
 /// order beside the table, and a caller may wait when their queue of pending accesses is full.
 /// A *use* of an entry is its insert, an overwrite or a promoting read.
 ///
@@ -53,6 +53,9 @@ pub enum Policy {
     LfuAging,
     /// `LfuStar` whose counts halve like those of `LfuAging`. A refusal counts as a use.
     LfuStarAging,
+    /// `Adaptive` that would rather keep many light entries than one heavy one. Under a weight budget it
+    /// hits more requests and fewer bytes, so pick it where a miss costs the same whatever the size.
+    AdaptiveSize,
 }
 
 impl Policy {
@@ -70,6 +73,7 @@ impl Policy {
         Policy::LfuStar,
         Policy::LfuAging,
         Policy::LfuStarAging,
+        Policy::AdaptiveSize,
     ];
 
     /// The name that this policy prints as.
@@ -87,19 +91,20 @@ impl Policy {
             Policy::LfuStar => "lfu-star",
             Policy::LfuAging => "lfu-aging",
             Policy::LfuStarAging => "lfu-star-aging",
+            Policy::AdaptiveSize => "adaptive-size",
         }
     }
 
     /// Whether this policy keeps an exact order, as opposed to being lock-free.
     pub const fn is_ordered(self) -> bool {
-        !matches!(self, Policy::Generational | Policy::Adaptive)
+        !matches!(self, Policy::Generational | Policy::Adaptive | Policy::AdaptiveSize)
     }
 
     /// A new, empty ordering structure for this policy, for a custom order to build on.
     /// `None` for the lock-free policies, which have none.
     pub fn order(self) -> Option<Box<dyn EvictionOrder>> {
         Some(match self {
-            Policy::Generational | Policy::Adaptive => return None,
+            Policy::Generational | Policy::Adaptive | Policy::AdaptiveSize => return None,
             Policy::Lru => lru(),
             Policy::Mru => Box::new(List::by_use(End::Newest)),
             Policy::Fifo => Box::new(List::by_insert(End::Oldest)),
@@ -117,7 +122,8 @@ impl Policy {
     pub(crate) fn evictor(self, queueing: Queueing) -> Box<dyn Evictor> {
         match self {
             Policy::Generational => default_evictor(),
-            Policy::Adaptive => Adaptive::boxed(),
+            Policy::Adaptive => Adaptive::boxed(false),
+            Policy::AdaptiveSize => Adaptive::boxed(true),
             _ => queueing.evictor(Box::new(move || self.order().expect("the rest are ordered"))),
         }
     }

@@ -9,6 +9,7 @@ use super::evictor::Context;
 use crate::engine::{Call, Entry};
 use crate::events::Cause;
 use crate::sync::{Relaxed, SeqCst, fence};
+use crate::weight::Need;
 
 /// A write that needs more victims than this for its weight is shrinking the cache.
 const FEW: usize = 8;
@@ -43,23 +44,23 @@ pub(super) fn admit<'g>(
         } else if let Some(victim) = evict() {
             mem::forget(debt);
             return Some(victim);
-        } else if is_bare(cx.call, cx.capacity().min(1)) {
+        } else if is_bare(cx, Need::Count, cx.has_room_for_one()) {
             return None;
         }
     }
 }
 
-/// Whether the table holds at most `spared` entries, whatever the count says. Any excess then
-/// belongs to calls in flight, for which an evictor must not wait.
+/// Whether the table holds no entry that could meet the `need`, or just one if that is `spared`, whatever
+/// the count says. Any excess then belongs to calls in flight, for which an evictor must not wait.
 #[cold]
-fn is_bare(call: &Call<'_>, spared: usize) -> bool {
+fn is_bare(cx: &Context<'_>, need: Need, spared: bool) -> bool {
     // Pairs with the CAS in `link`: we see that entry, or its inserter sees our count.
     fence(SeqCst);
     let (mut seen, mut from) = (0, Some(0));
-    while let (Some(hash), true) = (from, seen <= spared) {
-        from = call.scan(hash, 4, |_| seen += 1);
+    while let (Some(hash), true) = (from, seen <= usize::from(spared)) {
+        from = cx.call.scan(hash, 4, |entry| seen += usize::from(!cx.weights.spares(&entry, need)));
     }
-    seen <= spared
+    seen <= usize::from(spared)
 }
 
 /// An entry whose mark is not `except`, near one of the first few `hashes`, and its position. It is from
@@ -86,6 +87,7 @@ pub(super) trait Victims {
         &self,
         cx: &Context<'g>,
         newcomer: Option<&Entry<'g>>,
+        need: Need,
         one_of_many: bool,
     ) -> Option<Entry<'g>>;
 
@@ -128,21 +130,21 @@ pub(super) trait Victims {
     fn shed<'g>(&self, cx: &Context<'g>, newcomer: Option<&Entry<'g>>) -> bool {
         loop {
             let len = cx.call.counter().load(SeqCst);
-            if len.max(0) as usize <= cx.capacity() {
+            if len.max(0) as usize <= cx.capacity().max(cx.weights.exempt_len()) {
                 return false;
             }
             cx.call.help_resize();
             // Claim the unit first, so that two threads do not both evict for it.
             if cx.call.counter().compare_exchange(len, len - 1, SeqCst, Relaxed).is_ok() {
                 let debt = Debt(cx.call);
-                if let Some(victim) = self.victim(cx, newcomer, true) {
+                if let Some(victim) = self.victim(cx, newcomer, Need::Count, true) {
                     mem::forget(debt);
                     cx.call.resize_for(len - 1);
                     cx.expelled(&victim, Cause::Evicted);
                     return true;
                 }
                 drop(debt);
-                if is_bare(cx.call, cx.capacity().min(1)) {
+                if is_bare(cx, Need::Count, cx.has_room_for_one()) {
                     return false;
                 }
             }
@@ -159,10 +161,11 @@ pub(super) trait Victims {
     ) -> bool {
         cx.call.help_resize();
         // The budget may have shrunk since the newcomer was let in.
-        let newcomer = newcomer.filter(|new| cx.weights.of(new) <= cx.weights.max());
-        let Some(victim) = self.victim(cx, newcomer, one_of_many) else {
+        let fits = |new: &&Entry<'g>| cx.weights.of(new) <= cx.weights.room();
+        let newcomer = newcomer.filter(|new| !cx.weights.spares(new, Need::Weight)).filter(fits);
+        let Some(victim) = self.victim(cx, newcomer, Need::Weight, one_of_many) else {
             let spared = newcomer.and_then(|new| cx.call.find(new.hash(), |entry| entry.is(new)));
-            return !is_bare(cx.call, usize::from(spared.is_some()));
+            return !is_bare(cx, Need::Weight, spared.is_some());
         };
         cx.call.count(-1);
         cx.expelled(&victim, Cause::Evicted);

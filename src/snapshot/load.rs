@@ -196,7 +196,7 @@ where
     S: BuildHasher,
 {
     let core = cache.store();
-    let weigh = |key: &K, value: &V| core.weigher.as_ref().map_or(0, |it| it(key, value));
+    let weigh = |key: &K, value: &V| core.hooks.weigher.as_ref().map_or(0, |it| it(key, value));
     let limits = Room { entries: cache.capacity(), weight: cache.max_weight() };
     let mut passes = Passes::<K, V>::new(source);
     let start = core.features.time.now().get();

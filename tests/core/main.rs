@@ -10,4 +10,5 @@ mod rule;
 mod shrinking;
 mod support;
 mod table_model;
+mod updates;
 mod walks;

@@ -198,7 +198,7 @@ fn a_load_that_ends_during_any_look_up_of_a_caller_is_not_run_again() {
 
 #[test]
 fn the_callers_of_a_failing_source_are_polled_a_few_times_each() {
-    for callers in [10, 1000] {
+    for callers in [200, 1000] {
         let (cache, polls, loads) = (Numbers::new(10), Cell::new(0), Cell::new(0));
         let load = || async { later(Err(loads.set(loads.get() + 1))).await };
         let mut tasks = Vec::from_iter((0..callers).map(|_| {
@@ -219,7 +219,7 @@ fn the_callers_of_a_failing_source_are_polled_a_few_times_each() {
             }
         }
         assert_eq!((tasks.len(), loads.get()), (0, callers));
-        assert!(polls.get() <= 4 * callers, "{} polls of {callers}", polls.get());
+        assert!(polls.get() <= 4 * callers + 16 * 16, "{} polls of {callers}", polls.get());
     }
 }
 
@@ -234,17 +234,22 @@ fn the_turn_passes_over_waiters_that_are_dropped_or_were_abandoned_before_the_fi
         bell.0.store(0, SeqCst);
         task.as_mut().poll(&mut Context::from_waker(&Waker::from(Arc::clone(bell))))
     };
-    let mut all = [(); 7].map(|()| waiter());
-    assert!(all.iter_mut().all(|waiter| poll_with(waiter).is_pending()));
-    let [mut first, _idle, _also_idle, mut second, mut dropped, mut third, mut last] = all;
-    assert_eq!(poll_with(&mut first), Ready(Err(())));
-    for woken in [&mut second, &mut dropped, &mut third, &mut last] {
-        assert_eq!((woken.1.0.load(SeqCst), poll_with(woken)), (1, Pending));
+    for others in [0, 20] {
+        let mut all = [(); 6].map(|()| waiter());
+        let mut others = Vec::from_iter((0..others).map(|_| waiter()));
+        assert!(all.iter_mut().chain(&mut others).all(|waiter| poll_with(waiter).is_pending()));
+        let [mut first, _idle, _also_idle, mut second, mut dropped, mut third] = all;
+        assert_eq!(poll_with(&mut first), Ready(Err(())));
+        for woken in [&mut second, &mut dropped, &mut third].into_iter().chain(&mut others) {
+            assert_eq!((woken.1.0.load(SeqCst), poll_with(woken)), (1, Pending));
+        }
+        assert_eq!(poll_with(&mut second), Ready(Err(())));
+        // Of a few waiters, all are woken each time.
+        let woken = |waiter: &Waiter<'_>| waiter.1.0.load(SeqCst) == 1;
+        assert_eq!((woken(&dropped), woken(&third)), (true, others.is_empty()));
+        drop(dropped);
+        assert!(woken(&third) && !others.iter().any(woken));
     }
-    assert_eq!(poll_with(&mut second), Ready(Err(())));
-    assert_eq!([&dropped, &third, &last].map(|waiter| waiter.1.0.load(SeqCst)), [1, 0, 0]);
-    drop(dropped);
-    assert_eq!([&third, &last].map(|waiter| waiter.1.0.load(SeqCst)), [1, 0]);
 }
 
 #[test]

@@ -1,8 +1,10 @@
 //! Expiry, weights, counters, events, loading and statistics, under every policy.
 
+mod calls;
 mod clock_reads;
 mod counters;
 mod events;
+mod exempt;
 mod expiry;
 mod futures;
 mod janitor;

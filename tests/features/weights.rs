@@ -146,3 +146,62 @@ fn a_panic_in_the_weigher_changes_nothing() {
         assert_eq!(rig.get_or_insert_with(6, || 6), 6);
     }
 }
+
+/// Half of the budget has expired, and the other half had earlier deadlines that were put off.
+fn half_expired(rig: &Rig) {
+    (0..1000).for_each(|key| _ = rig.insert_with_ttl(key, 1, secs(1 + key % 2)));
+    (0..1000).step_by(2).for_each(|key| _ = rig.insert(key, 1));
+    rig.pass(2);
+    rig.heard();
+}
+
+#[test]
+fn expired_weight_goes_before_live_weight() {
+    let ways: [fn(&Numbers); 6] = [
+        |cache| _ = cache.insert(5000, 400),
+        |cache| _ = cache.insert(5000, 500),
+        |cache| _ = cache.get_or_insert_with(5000, || 400),
+        |cache| _ = cache.replace(0, 400),
+        |cache| cache.set_max_weight(600).unwrap(),
+        |cache| cache.set_capacity(600),
+    ];
+    for way in ways {
+        for rig in scales(1000) {
+            half_expired(&rig);
+            way(&rig);
+            assert_eq!(rig.gone(Evicted), []);
+            assert!((0..1000).step_by(2).all(|key| rig.contains_key(&key)));
+            assert!(rig.weight() <= rig.max_weight() && rig.len() <= rig.capacity());
+        }
+    }
+    for rig in scales(1000) {
+        half_expired(&rig);
+        rig.insert(5000, 510);
+        assert_eq!((rig.stats().unwrap().expirations, rig.weight() <= 1000), (500, true));
+    }
+}
+
+#[test]
+fn what_weighs_nothing_is_evicted_for_the_count_alone() {
+    for rig in scales(100) {
+        (0..300).for_each(|key| _ = rig.insert(key, 0));
+        (300..2000).for_each(|key| _ = (rig.get(&(key / 7)), rig.insert(key, 1 + key % 60)));
+        rig.replace(1999, 100);
+        assert_eq!(rig.set_max_weight(0), Ok(()));
+        assert_eq!(sorted(rig.keys()), Vec::from_iter(0..300));
+        rig.set_capacity(10);
+        assert_eq!((rig.len(), rig.keys().count()), (10, 10));
+        rig.set_max_weight(1).unwrap();
+        rig.keys().for_each(|key| _ = rig.replace(key, 1));
+        assert_eq!((rig.len(), rig.weight()), (1, 1));
+    }
+}
+
+#[test]
+fn weightless_entries_keep_their_turn_in_an_exact_order() {
+    let builder = Cache::builder().policy(gentab::Policy::Lru).max_weight(2);
+    let rig = Rig::new(builder.weigher(|_, &value| value));
+    [0, 0, 0, 1, 1, 1].into_iter().zip(0..).for_each(|(weight, key)| _ = rig.insert(key, weight));
+    rig.get(&1);
+    assert_eq!(Vec::from_iter(std::iter::from_fn(|| Some(rig.evict()?.0))), [0, 2, 4, 5, 1]);
+}

@@ -104,3 +104,26 @@ fn threads_with_keys_in_any_order_load_each_once_and_never_deadlock() {
     assert_eq!(sorted(loaded.lock().unwrap().drain(..)), Vec::from_iter(0..2010));
     assert!(calls.load(SeqCst) < 2010);
 }
+
+/// The clock, which each claim reads for a purge, removes the key between the two claims of one call.
+#[test]
+fn a_key_that_is_asked_for_twice_and_overtaken_between_has_its_value_twice() {
+    type Cached = gentab::LoadingCache<u64, u64, ()>;
+    struct Ticking(AtomicU64, std::sync::Weak<Cached>);
+    impl gentab::Clock for Ticking {
+        fn now(&self) -> std::time::Duration {
+            if self.0.swap(1, SeqCst) == 0 {
+                self.1.upgrade().inspect(|cache| _ = cache.remove(&1));
+                self.0.store(0, SeqCst);
+            }
+            secs(0)
+        }
+    }
+    let cache = Arc::new_cyclic(|cache| {
+        let loader = Loader::new(|_| Err(()))
+            .with_bulk(|keys| Ok(Vec::from_iter(keys.iter().map(|&key| (key, 7)))));
+        Cache::builder().clock(Ticking(AtomicU64::new(0), cache.clone())).build_loading(loader)
+    });
+    cache.insert_with_ttl(9, 9, secs(1));
+    assert_eq!(cache.get_many(&[1, 1]), Ok(vec![Some(7); 2]));
+}

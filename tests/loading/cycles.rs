@@ -97,3 +97,43 @@ fn tasks_that_need_each_other_fail_and_those_that_share_a_third_do_not() {
     assert!(is_cycle(zero) && is_cycle(one));
     assert_eq!((two, three), (Ready(Ok(Some(7))), Ready(Ok(Some(7)))));
 }
+
+#[test]
+fn a_cycle_is_seen_after_a_job_has_taken_over_from_a_callers_own_loader() {
+    let tasks = Tasks::default();
+    let cache = Arc::new_cyclic(|cache: &Weak<AsyncLoadingCache<u64, u64, String>>| {
+        let cache = cache.clone();
+        Cache::builder().build_async_loading(AsyncLoader::new(tasks.spawner(), move |key: u64| {
+            let cache = cache.upgrade().unwrap();
+            async move { cache.get(&(1 - key)).await.map_err(|error| error.to_string()) }
+        }))
+    });
+    let own = started(cache.get_or_insert_with_async(0, std::future::pending()));
+    let mut callers = [&0, &1].map(|key| started(cache.get(key)));
+    tasks.run();
+    drop(own);
+    assert!(poll(&mut callers[0]).is_pending());
+    assert_eq!((0..10).map(|_| tasks.run()).last(), Some(0));
+    assert!(callers.iter_mut().all(|caller| matches!(poll(caller).map(is_cycle), Ready(true))));
+}
+
+#[test]
+fn a_listener_that_asks_for_the_key_that_its_thread_is_loading_fails() {
+    let (clock, heard) = (gentab::ManualClock::new(), Arc::new(std::sync::Mutex::new(None)));
+    let cache = Arc::new_cyclic(|cache: &Weak<Nested>| {
+        let (one, two, heard, time) =
+            (cache.clone(), cache.clone(), Arc::clone(&heard), clock.clone());
+        let builder = Cache::builder().clock(clock.clone()).listener(move |event| {
+            if let gentab::Event::Removed { .. } = event {
+                *heard.lock().unwrap() = Some(one.upgrade().unwrap().get(&0));
+            }
+        });
+        builder.build_loading(Loader::new(move |&key| {
+            time.advance(secs(1));
+            Ok(if key == 0 { two.upgrade().unwrap().get(&1).unwrap() } else { Some(7) })
+        }))
+    });
+    cache.insert_with_ttl(9, 9, secs(1));
+    assert_eq!(cache.get(&0), Ok(Some(7)));
+    assert_eq!(*heard.lock().unwrap(), Some(Err(LoadError::Cycle)));
+}

@@ -95,3 +95,25 @@ fn callers_that_bring_their_own_loader_share_loads_with_the_others() {
     service.recover();
     assert_eq!(own.each_mut().map(poll), [Ready(30), Ready(7)]);
 }
+
+#[test]
+fn a_value_from_a_callers_own_loader_ends_the_memory_of_an_absence() {
+    let builder = Numbers::builder().absent_time_to_live(secs(9)).time_to_live(secs(1));
+    let service = Service::new(builder, false);
+    assert_eq!((service.ask(100), service.get_or_insert_with(100, || 5)), (Ok(None), 5));
+    service.source().rows.insert(100, 5);
+    service.pass(1);
+    assert_eq!(service.ask(100), Ok(Some(5)));
+}
+
+#[test]
+fn retain_judges_the_value_that_a_reload_has_put_in_meanwhile() {
+    let service = Service::new(Numbers::builder().refresh_after(secs(1)), false);
+    service.insert(1, 0);
+    service.pass(1);
+    service.retain(|_, _| {
+        assert!(service.ask(1).is_ok() && service.tasks.run() == 0);
+        false
+    });
+    assert_eq!((service.queries().len(), service.peek(&1)), (1, None));
+}

@@ -75,3 +75,51 @@ fn it_beats_lru_on_a_skewed_load() {
         assert!(hits > lru + 0.04, "{hits} against {lru}");
     }
 }
+
+const BOTH: [Policy; 2] = [Policy::Adaptive, Policy::AdaptiveSize];
+
+fn weighed(policy: Policy, budget: u64) -> Cache<u32, u64> {
+    builder(policy).max_weight(budget).weigher(|_, &weight| weight).build()
+}
+
+#[test]
+fn heavy_values_that_are_used_once_leave_the_hot_keys() {
+    for (policy, heavy) in BOTH.into_iter().flat_map(|policy| [(policy, 2_000), (policy, 500)]) {
+        let (cache, mut rng) = (weighed(policy, 10_000), StdRng::seed_from_u64(1));
+        let hits = (0..400).map(|round| {
+            cache.insert(1_000_000 + round, heavy);
+            replay(&cache, (0..500).map(|_| rng.random_range(0..5_000)))
+        });
+        let hits = hits.sum::<f64>() / 400.0;
+        assert!(hits > 0.965, "{policy}: {hits}, where the first requests leave 0.975");
+    }
+}
+
+#[test]
+fn a_newcomer_to_a_small_cache_outlasts_the_next_insert() {
+    for (policy, room) in BOTH.into_iter().flat_map(|policy| [3, 10, 40, 150].map(|n| (policy, n)))
+    {
+        for cache in [builder(policy).capacity(room).build(), weighed(policy, room as u64)] {
+            replay(&cache, 0..1_000);
+            let lasts = |&key: &u32| (cache.insert(key, 1), cache.contains_key(&(key - 1))).1;
+            let lasted = (1_000..1_200).filter(lasts).count();
+            assert!(lasted > 190, "{policy}: {lasted} of 200 in room for {room}");
+        }
+    }
+}
+
+/// The share of hits on a skewed load, in which a key weighs what `weigh` says.
+fn skewed(policy: Policy, budget: u64, weigh: fn(u32) -> u64) -> f64 {
+    let (cache, mut rng) = (weighed(policy, budget), StdRng::seed_from_u64(1));
+    let keys = (0..100_000).map(|_| 50_000_f64.powf(rng.random()) as u32);
+    let hits = keys.filter(|&key| cache.get(&key).is_some() || !cache.insert(key, weigh(key)));
+    hits.count() as f64 / 100_000.0
+}
+
+#[test]
+fn heeding_size_wins_requests_where_sizes_differ_and_changes_nothing_where_they_do_not() {
+    let [blind, heeding] = BOTH.map(|policy| skewed(policy, 100_000, |key| 1 << (key % 11)));
+    assert!(heeding > blind + 0.04, "{heeding} against {blind}");
+    let [blind, heeding] = BOTH.map(|policy| skewed(policy, 100_000, |_| 100));
+    assert!((heeding - blind).abs() < 0.005, "{heeding} against {blind}");
+}

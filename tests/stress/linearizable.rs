@@ -118,11 +118,28 @@ fn every_policy() {
 
 #[test]
 fn other_policies_with_weights_and_expiry() {
-    for policy in [Policy::Adaptive, Policy::Lru] {
+    for policy in [Policy::Adaptive, Policy::AdaptiveSize, Policy::Lru] {
         println!("{policy}");
         check_races(24, || {
             Subject::cache(Spread, |cache| {
                 cache.policy(policy).weigher(weigh).max_weight(24).time_to_idle(TICK)
+            })
+            .expiring()
+        });
+    }
+}
+
+#[test]
+fn caches_with_exempt_entries_and_lifetimes_by_value() {
+    for policy in [Policy::Generational, Policy::AdaptiveSize, Policy::Lru] {
+        println!("{policy}");
+        check_races(24, || {
+            Subject::cache(Spread, |cache| {
+                let cache = cache.policy(policy).weigher(weigh).max_weight(24).capacity(9);
+                // Two keys at most, which fit the lowest limit that the calls set.
+                let cache =
+                    cache.never_evict(|key, value| key.number() < 2 && value.number() % 3 > 0);
+                cache.expire_after(|_, _| gentab::Expiry::after(TICK * 2)).report_cleared()
             })
             .expiring()
         });

@@ -112,6 +112,11 @@ fn insert_reload() {
 }
 
 #[test]
+fn retain_reload() {
+    write_reload(false, |cache| cache.retain(|_, _| false), &[None]);
+}
+
+#[test]
 fn clear_reload() {
     write_reload(false, Cache::clear, &[None]);
 }

@@ -1,9 +1,11 @@
 //! loom models of gentab's real source. docs/loom.md says how to run and to read them.
 
 mod bare;
+mod clearing;
 #[allow(dead_code)]
 #[path = "../../../src/engine.rs"]
 mod engine;
+mod exempt;
 mod expiry;
 mod generations;
 mod harness;

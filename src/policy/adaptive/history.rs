@@ -5,6 +5,9 @@
 //! less time than the worst main entry of a sample has been idle. The window grows or shrinks
 //! towards whichever side has just lost a key that came back.
 //!
+//! Under a weight budget, periods and the window are measured in weight. A policy that heeds size also
+//! multiplies each entry's badness by its weight, and lets light entries out of the window into the main set.
+//!
 //! All of it is a hint. Every access is relaxed, no step waits or depends on another thread's next
 //! step, and a lost update costs at most a worse victim.
 
@@ -102,11 +105,31 @@ struct Counters {
     span: AtomicU64,
     /// The length that the window should have.
     target: AtomicU64,
-    /// Inserts in this period.
+    /// How far this period has come.
     inserts: AtomicU64,
     hand: AtomicU64,
     /// Eight times the moving average of the badness that samples have found.
     usual: AtomicU64,
+    /// The same for the logarithm of the weight of the victims that are picked by size. Zero before the first.
+    usual_weight: AtomicU64,
+    /// The weight that was ever pushed, modulo 2^64.
+    pushed: AtomicU64,
+}
+
+/// The limit of which the window has a share.
+#[derive(Clone, Copy)]
+pub(super) enum Limit {
+    /// The count, with `spare` entries that are yet to be pushed.
+    Count {
+        spare: u64,
+    },
+    Weight(u64),
+}
+
+/// About 256 times the binary logarithm, plus a constant. An average of it is not swayed by one huge weight.
+#[inline]
+fn log(weight: u64) -> u64 {
+    ((weight as f32).to_bits() >> 15).into()
 }
 
 pub(super) struct History {
@@ -115,18 +138,21 @@ pub(super) struct History {
     blocks: Box<[Block]>,
     /// A ring of the hashes on probation.
     window: Box<[AtomicU64]>,
+    /// For each cell of the ring, what `pushed` was before it. Empty if entries have no weights.
+    offsets: Box<[AtomicU64]>,
     counters: CachePadded<Counters>,
 }
 
 impl History {
     /// A history for `size` entries, which takes over the window of `old`.
-    pub(super) fn new(size: usize, old: Option<&History>) -> Self {
+    pub(super) fn new(size: usize, weighed: bool, old: Option<&History>) -> Self {
         // The spare cells are for threads that push at once.
         let cells = (size - size / 4 + size.min(16) + 1).min(u32::MAX as usize);
         let history = History {
             size,
             blocks: (0..=size / Block::BUCKETS).map(|_| Block::default()).collect(),
             window: (0..cells).map(|_| AtomicU64::new(0)).collect(),
+            offsets: (0..if weighed { cells } else { 0 }).map(|_| AtomicU64::new(0)).collect(),
             counters: CachePadded::default(),
         };
         // The window keeps its share.
@@ -137,8 +163,12 @@ impl History {
         if let Some(old) = old {
             let (first, len) = old.span();
             for position in first..first + len {
-                history.push(old.cell(position).load(Relaxed));
+                let weight = old
+                    .weight_from(position, first + len)
+                    .wrapping_sub(old.weight_from(position + 1, first + len));
+                history.push(old.cell(position).load(Relaxed), weight);
             }
+            history.counters.usual_weight.store(old.counters.usual_weight.load(Relaxed), Relaxed);
         }
         history
     }
@@ -155,11 +185,11 @@ impl History {
         self.size.abs_diff(len) <= slack + 4
     }
 
-    /// Counts an insert into a cache of `len` entries, and tells whether that ends the period.
+    /// Adds the `amount` of an insert to the period, and tells whether that has reached what is `due`.
     #[inline]
-    pub(super) fn ends_period(&self, len: usize) -> bool {
-        let (inserts, due) = (&self.counters.inserts, (self.size.max(len) / 2).max(1) as u64);
-        let count = inserts.load(Relaxed) + 1;
+    pub(super) fn ends_period(&self, amount: u64, due: u64) -> bool {
+        let inserts = &self.counters.inserts;
+        let count = inserts.load(Relaxed).saturating_add(amount);
         inserts.store(count, Relaxed);
         count >= due && inserts.swap(0, Relaxed) >= due
     }
@@ -209,43 +239,88 @@ impl History {
         split(self.counters.span.load(Relaxed))
     }
 
+    /// The weight of the window from `position` on, if it ends at `end`.
+    #[inline]
+    fn weight_from(&self, position: u64, end: u64) -> u64 {
+        let offset = self.offsets.get(self.wrapped(position) as usize).filter(|_| position < end);
+        offset.map_or(0, |offset| {
+            self.counters.pushed.load(Relaxed).wrapping_sub(offset.load(Relaxed))
+        })
+    }
+
+    /// Whether a window of this span is over its share of the `limit`.
+    #[inline]
+    fn exceeds(&self, (first, len): (u64, u64), limit: Limit) -> bool {
+        let target = self.counters.target.load(Relaxed);
+        match limit {
+            Limit::Count { spare } => len + spare > target,
+            Limit::Weight(budget) => {
+                let weight = u128::from(self.weight_from(first, first + len));
+                weight * self.size as u128 > u128::from(target) * u128::from(budget)
+            }
+        }
+    }
+
     /// Whether the window is longer than it should be.
     #[inline]
-    pub(super) fn is_window_long(&self) -> bool {
-        self.span().1 > self.counters.target.load(Relaxed)
+    pub(super) fn is_window_long(&self, limit: Limit) -> bool {
+        self.exceeds(self.span(), limit)
     }
 
     fn set_target(&self, target: u64) {
+        // A small cache too must give a newcomer the time to be used again.
         let size = self.size as u64;
-        let target = target.clamp((size / 100).max(1), (size * 3 / 4).max(1));
-        self.counters.target.store(target, Relaxed);
+        let most = (size * 3 / 4).max(size.clamp(1, 2));
+        let least = (size / 100).max((size / 12).clamp(2, 3));
+        self.counters.target.store(target.max(least).min(most), Relaxed);
+    }
+
+    #[inline]
+    fn fill(&self, position: u64, hash: u64, weight: u64) {
+        self.cell(position).store(hash, Relaxed);
+        if let Some(offset) = self.offsets.get(self.wrapped(position) as usize) {
+            offset.store(self.counters.pushed.fetch_add(weight, Relaxed), Relaxed);
+        }
     }
 
     /// Appends `hash` to the window, unless that is full.
     #[inline]
-    pub(super) fn push(&self, hash: u64) -> bool {
+    pub(super) fn push(&self, hash: u64, weight: u64) -> bool {
         let longer = |span| (split(span).1 < self.window.len() as u64).then_some(span + 1);
         let before = self.counters.span.fetch_update(Relaxed, Relaxed, longer).map(split);
-        before.map(|(first, len)| self.cell(first + len).store(hash, Relaxed)).is_ok()
+        before.map(|(first, len)| self.fill(first + len, hash, weight)).is_ok()
     }
 
-    /// Takes the oldest hash off a window that has reached its target, not counting `own` hashes of
-    /// the caller's. If its push is unfinished, this is an earlier hash.
+    /// Takes the oldest hash off a window that is over its share. If its push is unfinished, this is an
+    /// earlier hash.
     #[inline]
-    pub(super) fn pop(&self, own: u64) -> Option<u64> {
-        let least = self.counters.target.load(Relaxed) + own;
+    pub(super) fn pop(&self, limit: Limit) -> Option<u64> {
         let shorter = |span| {
             let (first, len) = split(span);
-            (len >= least).then(|| self.wrapped(first + 1) << 32 | (len - 1))
+            self.exceeds((first, len), limit).then(|| self.wrapped(first + 1) << 32 | (len - 1))
         };
         let before = self.counters.span.fetch_update(Relaxed, Relaxed, shorter).ok()?;
         Some(self.cell(split(before).0).load(Relaxed))
     }
 
+    /// Whether an entry of this weight is at most half as heavy as the usual victim, if there has been one.
+    #[inline]
+    pub(super) fn is_light(&self, weight: u64) -> Option<bool> {
+        let usual = self.counters.usual_weight.load(Relaxed);
+        (usual > 0).then(|| 8 * (log(weight) + 256) <= usual)
+    }
+
+    /// Notes the weight of a victim that was picked by size.
+    pub(super) fn sampled_weight(&self, weight: u64) {
+        let usual = Some(self.counters.usual_weight.load(Relaxed)).filter(|&usual| usual > 0);
+        let usual = usual.unwrap_or(8 * log(weight));
+        self.counters.usual_weight.store(usual - usual / 8 + log(weight), Relaxed);
+    }
+
     /// [`pop`](Self::pop) and, if that gives a hash, [`push`](Self::push), as one step. Between two
     /// steps other threads would find the window short, and evict from the main set instead.
     #[inline]
-    pub(super) fn rotate(&self, hash: u64) -> Option<u64> {
+    pub(super) fn rotate(&self, hash: u64, weight: u64) -> Option<u64> {
         let target = self.counters.target.load(Relaxed);
         let turned = |span| {
             let (first, len) = split(span);
@@ -253,7 +328,7 @@ impl History {
         };
         let (first, len) = split(self.counters.span.fetch_update(Relaxed, Relaxed, turned).ok()?);
         let oldest = self.cell(first).load(Relaxed);
-        self.cell(first + len).store(hash, Relaxed);
+        self.fill(first + len, hash, weight);
         Some(oldest)
     }
 

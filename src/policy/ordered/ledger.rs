@@ -1,12 +1,13 @@
 //! The consumer's record of the entries, and the one place that calls an [`EvictionOrder`].
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::mem;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use foldhash::fast::FixedState;
 
 use super::order::{EntryId, EvictionOrder, FreeIds, IdMap, lru};
+use crate::weight::Need;
 
 /// Makes an empty order: one for the cache, and one more after each `clear`.
 pub(crate) type MakeOrder = dyn Fn() -> Box<dyn EvictionOrder> + Send + Sync;
@@ -24,6 +25,11 @@ pub(super) struct Ledger {
     records: IdMap<Record>,
     free: FreeIds,
     weight: u128,
+    /// The entries that the order does not know: the exempt ones, and those set aside under this number.
+    unranked: BTreeMap<EntryId, Option<u64>>,
+    /// Weightless entries that the order named when weight was needed. They are the next to go for the
+    /// count, unless they are used first.
+    aside: BTreeMap<u64, EntryId>,
     /// New keys in this period.
     arrivals: usize,
 }
@@ -36,6 +42,8 @@ impl Ledger {
             records: IdMap::new(),
             free: FreeIds::default(),
             weight: 0,
+            unranked: BTreeMap::new(),
+            aside: BTreeMap::new(),
             arrivals: 0,
         }
     }
@@ -61,11 +69,14 @@ impl Ledger {
         all
     }
 
-    /// Whether the entries, with `newcomer`, are within these limits.
-    pub(super) fn fits(&self, newcomer: Option<Record>, capacity: usize, max_weight: u64) -> bool {
+    /// The limit that the entries, with `newcomer`, are over.
+    pub(super) fn need(&self, newcomer: Option<Record>, capacity: usize, max: u64) -> Option<Need> {
         let (len, weight) = newcomer.map_or((0, 0), |new| (1, u128::from(new.weight)));
-        self.ids.len() + len <= capacity.min(u32::MAX as usize)
-            && self.weight + weight <= max_weight.into()
+        let too_many = self.ids.len() + len > capacity.min(u32::MAX as usize);
+        // Weight first, since its victim serves the count too.
+        (self.weight + weight > max.into())
+            .then_some(Need::Weight)
+            .or(too_many.then_some(Need::Count))
     }
 
     /// Counts a new key, and tells whether a quarter of the entries have come in this period.
@@ -74,19 +85,59 @@ impl Ledger {
         self.arrivals == 0
     }
 
-    pub(super) fn insert(&mut self, record: Record) -> EntryId {
+    pub(super) fn insert(&mut self, record: Record, exempt: bool) -> EntryId {
         let id = self.free.lowest(&self.records);
         self.ids.insert(record.ticket, id);
         self.records.insert(id, record);
         self.weight += u128::from(record.weight);
-        self.call(|order| order.insert(id, record.hash));
+        match exempt {
+            true => _ = self.unranked.insert(id, None),
+            false => _ = self.call(|order| order.insert(id, record.hash)),
+        }
         id
     }
 
-    pub(super) fn reweigh(&mut self, id: EntryId, weight: u64) {
-        if let Some(record) = self.records.get_mut(id) {
-            self.weight += u128::from(weight);
-            self.weight -= u128::from(mem::replace(&mut record.weight, weight));
+    /// Tells the order of a use. An entry that was set aside starts afresh there.
+    #[inline]
+    pub(super) fn used(&mut self, id: EntryId, tell: impl FnOnce(&mut dyn EvictionOrder)) {
+        match self.unranked.get(&id) {
+            None => _ = self.call(tell),
+            Some(Some(_)) => self.rank(id),
+            Some(None) => {}
+        }
+    }
+
+    #[cold]
+    fn rank(&mut self, id: EntryId) {
+        if let Some(record) = self.record(id).filter(|_| self.forget_unranked(id)) {
+            self.call(|order| order.insert(id, record.hash));
+        }
+    }
+
+    /// Tells whether the entry was unranked.
+    fn forget_unranked(&mut self, id: EntryId) -> bool {
+        let was = self.unranked.remove(&id);
+        was.flatten().inspect(|number| _ = self.aside.remove(number));
+        was.is_some()
+    }
+
+    fn unrank(&mut self, id: EntryId, aside: Option<u64>) {
+        let was_ranked = !self.forget_unranked(id);
+        self.unranked.insert(id, aside);
+        self.aside.extend(aside.map(|number| (number, id)));
+        if was_ranked {
+            self.call(|order| order.remove(id));
+        }
+    }
+
+    pub(super) fn reweigh(&mut self, id: EntryId, weight: u64, exempt: bool) {
+        let Some(record) = self.records.get_mut(id) else { return };
+        self.weight += u128::from(weight);
+        self.weight -= u128::from(mem::replace(&mut record.weight, weight));
+        match self.unranked.get(&id) {
+            _ if exempt => self.unrank(id, None),
+            Some(aside) if aside.is_none() || weight > 0 => self.rank(id),
+            _ => {}
         }
     }
 
@@ -98,7 +149,9 @@ impl Ledger {
         if self.ids.capacity() > 4 * self.ids.len() + 64 {
             self.trim(self.ids.len());
         }
-        self.call(|order| order.remove(id));
+        if !self.forget_unranked(id) {
+            self.call(|order| order.remove(id));
+        }
     }
 
     /// Gives back memory, but for room for `spare` more entries.
@@ -108,23 +161,30 @@ impl Ledger {
         self.free = FreeIds::default();
     }
 
-    /// The order's next victim, or `None` if it refuses to name one.
-    pub(super) fn victim(&mut self) -> Option<EntryId> {
-        self.records.last()?;
-        let named = self.call(|order| order.victim()).unwrap_or_else(|| self.order.victim())?;
-        self.checked(Some(named))
+    /// The next victim, or `None` if the order refuses to name one. If we `insist`, there is one whenever
+    /// an entry could meet the `need`.
+    pub(super) fn victim(&mut self, need: Need, insist: bool) -> Option<EntryId> {
+        if let Some((_, &id)) = self.aside.first_key_value().filter(|_| need == Need::Count) {
+            return Some(id);
+        }
+        while self.ids.len() > self.unranked.len() {
+            let named = self.call(|order| order.victim()).unwrap_or_else(|| self.order.victim());
+            let last_resort = || insist.then(|| self.call(|order| order.last_resort()).flatten());
+            let named = named.map(Some).or_else(last_resort)?;
+            let id = self.checked(named)?;
+            if need == Need::Count || self.record(id)?.weight > 0 {
+                return Some(id);
+            }
+            self.unrank(id, Some(self.aside.last_key_value().map_or(0, |(last, _)| last + 1)));
+        }
+        None
     }
 
-    /// A victim whenever there is an entry.
-    pub(super) fn last_resort(&mut self) -> Option<EntryId> {
-        self.records.last()?;
-        let named = self.call(|order| order.last_resort()).flatten();
-        self.checked(named)
-    }
-
-    /// `named` if it is an entry, else any entry: a faulty order must not stop eviction.
+    /// `named` if the order knows it, else any entry that it knows: a faulty one must not stop eviction.
     fn checked(&self, named: Option<EntryId>) -> Option<EntryId> {
-        named.filter(|&id| self.records.get(id).is_some()).or_else(|| self.records.last())
+        let mut all =
+            named.into_iter().chain(self.records.last()).chain(self.ids.values().copied());
+        all.find(|id| self.records.get(*id).is_some() && !self.unranked.contains_key(id))
     }
 
     /// Calls the order. One that panics may be in any state, so LRU takes its place.
@@ -140,7 +200,7 @@ impl Ledger {
     #[cold]
     fn fall_back(&mut self) {
         let broken = mem::replace(&mut self.order, lru());
-        for (id, record) in self.all() {
+        for (id, record) in self.all().into_iter().filter(|it| !self.unranked.contains_key(&it.0)) {
             self.order.insert(id, record.hash);
         }
         let _ = catch_unwind(AssertUnwindSafe(|| drop(broken)));

@@ -136,7 +136,7 @@ impl Evictor for Ordered {
     fn on_replace<'g>(&self, cx: &Context<'g>, _: &Entry<'g>, new: &Entry<'g>, usage: Usage) {
         if usage == Usage::Used {
             self.queue(cx, Kind::Overwritten, new, new.hash());
-        } else if cx.weights.notes() > 0 {
+        } else if cx.weights.vary() {
             self.queue(cx, Kind::Stored, new, new.hash());
         }
     }

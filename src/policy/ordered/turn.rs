@@ -10,6 +10,7 @@ use crate::engine::Entry;
 use crate::events::Cause;
 use crate::policy::evictor::Context;
 use crate::sync::Relaxed;
+use crate::weight::Need;
 
 const READS_AT_ONCE: usize = 32;
 
@@ -68,7 +69,7 @@ impl<'t, 'g> Turn<'t, 'g> {
     /// The entry that the order would evict next.
     pub(super) fn next_victim(&mut self) -> Option<Record> {
         loop {
-            let id = self.ledger.victim()?;
+            let id = self.ledger.victim(Need::Count, false)?;
             match self.ledger.record(id).filter(|it| find(self.cx, it.ticket, it.hash).is_some()) {
                 Some(record) => return Some(record),
                 None => self.ledger.remove(id),
@@ -99,7 +100,7 @@ impl<'t, 'g> Turn<'t, 'g> {
             *id = known;
         }
         for &id in &ids[..reads.len()] {
-            self.ledger.call(|order| order.read(id));
+            self.ledger.used(id, |order| order.read(id));
         }
         true
     }
@@ -113,48 +114,50 @@ impl<'t, 'g> Turn<'t, 'g> {
         };
         let Some(id) = id else { return };
         match access.kind {
-            Kind::Read => _ = self.ledger.call(|order| order.read(id)),
+            Kind::Read => self.ledger.used(id, |order| order.read(id)),
             Kind::Gone => self.ledger.remove(id),
             Kind::Stored if known.is_none() => {}
             Kind::Stored => self.reweigh(id, access),
             Kind::Overwritten => {
-                self.ledger.call(|order| order.overwrite(id));
+                self.ledger.used(id, |order| order.overwrite(id));
                 self.reweigh(id, access);
             }
         }
     }
 
-    fn fits(&self, newcomer: Option<Record>) -> bool {
-        self.ledger.fits(newcomer, self.cx.capacity(), self.cx.weights.max())
+    fn need(&self, newcomer: Option<Record>) -> Option<Need> {
+        self.ledger.need(newcomer, self.cx.capacity(), self.cx.weights.max())
     }
 
-    /// Makes room for a ticket that is new to the ledger, or refuses it.
+    /// Makes room for a ticket that is new to the ledger, or refuses it. An exempt one has been let in.
     fn admit(&mut self, Access { ticket, hash, .. }: Access) -> Option<EntryId> {
         let entry = find(self.cx, ticket, hash)?;
         let record = Record { ticket, hash, weight: self.cx.weights.of(&entry) };
-        while !self.fits(Some(record)) {
+        let exempt = self.cx.weights.is_exempt(&entry);
+        while let Some(need) = self.need(Some(record)) {
             // The budget may have shrunk since the newcomer was let in.
-            let hopeful = record.weight <= self.cx.weights.max();
-            let Some(victim) = hopeful.then(|| self.ledger.victim()).flatten() else {
-                self.expel(record, Cause::Refused);
-                return None;
-            };
-            self.evict(victim);
+            let hopeful = exempt || record.weight <= self.cx.weights.room();
+            match hopeful.then(|| self.ledger.victim(need, exempt)).flatten() {
+                Some(victim) => self.evict(victim),
+                None if exempt => break,
+                None => {
+                    self.expel(record, Cause::Refused);
+                    return None;
+                }
+            }
         }
         if self.ledger.ends_period() {
             self.cx.period.fetch_add(1, Relaxed);
         }
-        Some(self.ledger.insert(record))
+        Some(self.ledger.insert(record, exempt))
     }
 
     fn reweigh(&mut self, id: EntryId, Access { ticket, hash, .. }: Access) {
-        if self.cx.weights.notes() == 0 {
-            return;
-        }
-        if let Some(entry) = find(self.cx, ticket, hash) {
-            let weight = self.cx.weights.of(&entry);
-            self.ledger.reweigh(id, weight);
-            if weight > self.cx.weights.max() {
+        let weights = self.cx.weights;
+        if let Some(entry) = weights.vary().then(|| find(self.cx, ticket, hash)).flatten() {
+            let (weight, exempt) = (weights.of(&entry), weights.is_exempt(&entry));
+            self.ledger.reweigh(id, weight, exempt);
+            if !exempt && weight > weights.room() {
                 self.evict(id);
             }
             self.shed(Some(id));
@@ -165,8 +168,13 @@ impl<'t, 'g> Turn<'t, 'g> {
     /// that starts afresh as a newcomer rather than be lost to its own write.
     pub(super) fn shed(&mut self, written: Option<EntryId>) {
         let mut newcomer = None;
-        while !self.fits(newcomer) {
-            let Some(victim) = self.ledger.victim().or_else(|| self.ledger.last_resort()) else {
+        while let Some(need) = self.need(newcomer) {
+            // If exempt entries alone outweigh the budget, the count may still be over.
+            let too_many = self.ledger.need(newcomer, self.cx.capacity(), u64::MAX).is_some();
+            let victim = self.ledger.victim(need, true);
+            let victim =
+                victim.or_else(|| too_many.then(|| self.ledger.victim(Need::Count, true))?);
+            let Some(victim) = victim else {
                 return newcomer.into_iter().for_each(|it| self.expel(it, Cause::Evicted));
             };
             if Some(victim) == written {
@@ -177,7 +185,7 @@ impl<'t, 'g> Turn<'t, 'g> {
             }
         }
         if let Some(record) = newcomer {
-            self.ledger.insert(record);
+            self.ledger.insert(record, false);
         }
     }
 
@@ -188,9 +196,12 @@ impl<'t, 'g> Turn<'t, 'g> {
         }
     }
 
-    /// Takes the ticket's entry out of the table, unless another thread has.
+    /// Takes the ticket's entry out of the table, unless another thread has. If it has just become
+    /// exempt, it stays, and word of that write brings it back into the ledger.
     fn expel(&mut self, record: Record, cause: Cause) {
-        while let Some(mut entry) = find(self.cx, record.ticket, record.hash) {
+        let weights = self.cx.weights;
+        let evictable = |entry: &Entry<'_>| !weights.is_exempt(entry);
+        while let Some(mut entry) = find(self.cx, record.ticket, record.hash).filter(evictable) {
             if self.cx.take_out(&mut entry) {
                 if self.cx.report.is_some() {
                     self.departed.push((entry, cause));

@@ -1,6 +1,6 @@
 //! Caches under the adaptive policy.
 
-use gentab::Policy::Adaptive;
+use gentab::Policy::{Adaptive, AdaptiveSize};
 
 use crate::harness::items::Hashing::Spread;
 use crate::harness::subject::{Subject, TICK, weigh};
@@ -40,4 +40,15 @@ fn with_expiry() {
             .expiring()
     };
     stop_everywhere(make, &["timers::file", "history::remember"]);
+}
+
+#[test]
+fn with_sizes_and_exempt_entries() {
+    let make = || {
+        Subject::cache(Spread, |cache| {
+            let cache = cache.policy(AdaptiveSize).weigher(weigh).max_weight(24);
+            cache.never_evict(|key, _| key.number() % 16 == 0)
+        })
+    };
+    stop_everywhere(make, &["exempt::reserve", "history::sampled_weight"]);
 }

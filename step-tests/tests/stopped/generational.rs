@@ -43,3 +43,9 @@ fn with_expiry() {
     };
     stop_everywhere(make, &["timers::file", "timers::take_due", "lifetime::has_idled"]);
 }
+
+#[test]
+fn with_exempt_entries() {
+    let make = || Subject::cache(Spread, |cache| cache.capacity(6).never_evict(|key, _| key.number() < 2));
+    stop_everywhere(make, &["exempt::reserve", "generational::flip"]);
+}

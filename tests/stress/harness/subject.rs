@@ -26,6 +26,11 @@ pub enum Call {
     Remove,
     Take,
     RemoveIf,
+    Update,
+    Upsert,
+    Swap,
+    ReadOrInsert,
+    ForEach,
     Retain,
     Iter,
     Next,
@@ -44,11 +49,24 @@ pub enum Call {
 }
 
 impl Call {
-    pub const ON_ONE_KEY: [Self; 11] = {
+    pub const ON_ONE_KEY: [Self; 15] = {
         use Call::*;
         [
-            Get, GetPinned, Contains, Insert, InsertNew, Replace, Compute, Increment, Remove, Take,
+            Get,
+            GetPinned,
+            Contains,
+            Insert,
+            InsertNew,
+            Replace,
+            Compute,
+            Increment,
+            Remove,
+            Take,
             RemoveIf,
+            Update,
+            Upsert,
+            Swap,
+            ReadOrInsert,
         ]
     };
 
@@ -162,10 +180,12 @@ impl Subject {
         let value = start * STRIDE;
         // What the call may have done if it does not return.
         match call {
-            Call::Insert | Call::InsertWithTtl => {
+            Call::Insert | Call::InsertWithTtl | Call::Swap => {
                 notes.maybe(key, Saw::Anything, Left::Value(value))
             }
-            Call::InsertNew | Call::Load => notes.maybe(key, Saw::Absent, Left::Value(value)),
+            Call::InsertNew | Call::Load | Call::ReadOrInsert => {
+                notes.maybe(key, Saw::Absent, Left::Value(value))
+            }
             Call::Replace => notes.maybe(key, Saw::Present, Left::Value(value)),
             Call::Increment => notes.maybe(key, Saw::Present, Left::OneMore),
             Call::Remove | Call::Take => notes.maybe(key, Saw::Present, Left::Absent),
@@ -215,6 +235,29 @@ impl Subject {
                 assert_eq!(outcome == Outcome::Inserted, saw == Saw::Absent);
                 (saw, if outcome == Outcome::Removed { Left::Absent } else { put })
             }
+            Call::Update | Call::Upsert => {
+                let mut saw = Saw::Absent;
+                let mut change = |old: Option<&Item>| {
+                    pass(Point::Closure);
+                    saw = seen(old);
+                    notes.maybe(key, saw, put);
+                    item(value)
+                };
+                let new = match call {
+                    Call::Update => map.update(&item(key), |old| change(Some(old))),
+                    _ => Some(map.upsert(item(key), change)),
+                };
+                assert!(new.as_ref().is_none_or(|new| new.number() == value));
+                if new.is_some() { (saw, put) } else { (Saw::Absent, Left::Same) }
+            }
+            Call::Swap => (seen(map.swap(item(key), item(value)).as_ref()), put),
+            Call::ReadOrInsert => {
+                let read = |stored: &Item| (pass(Point::Closure), stored.number()).1;
+                match map.read_or_insert_with(item(key), || item(value), read) {
+                    stored if stored == value => (Saw::Absent, put),
+                    stored => (Saw::Value(stored), Left::Same),
+                }
+            }
             Call::Increment => match map.increment(&item(key), 1) {
                 Ok(sum) => (Saw::Value(sum.number() - 1), Left::OneMore),
                 Err(_) => (Saw::Absent, Left::Same),
@@ -257,6 +300,11 @@ impl Subject {
                 !remove
             }),
             Call::Iter => notes.walked(map.iter().map(|(key, value)| pair(&key, &value)).collect()),
+            Call::ForEach => {
+                let mut met = Vec::new();
+                map.for_each(|key, value| (pass(Point::Closure), met.push(pair(key, value))).1);
+                notes.walked(met);
+            }
             // These two promise less among keys of one hash.
             Call::Next | Call::Select if self.hashing == Hashing::Colliding => {}
             Call::Next => {

@@ -22,7 +22,7 @@ fn script(random: &mut SmallRng) -> Vec<(Call, u64)> {
     let mut keys: Vec<u64> = (0..SCRIPTED).collect();
     keys.shuffle(random);
     let mut script: Vec<_> = keys.iter().map(|&key| (Insert, key)).collect();
-    let mut mixed = [Call::ON_ONE_KEY, [Get; 11]].concat();
+    let mut mixed = [&Call::ON_ONE_KEY[..], &[ForEach], &[Get; 11]].concat();
     mixed.extend([Retain, Iter, Next, Select, Load, Evict, InsertWithTtl, SetExpiry, Tick, Tick]);
     mixed.shuffle(random);
     for (at, call) in mixed.into_iter().enumerate() {

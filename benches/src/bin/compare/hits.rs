@@ -1,5 +1,6 @@
 //! Hit ratios on recorded traces: a get for each request, and an insert on a miss.
 
+#[allow(dead_code)]
 #[path = "../../../../examples/replay/trace.rs"]
 mod trace;
 

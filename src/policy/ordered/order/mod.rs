@@ -33,7 +33,8 @@ impl EntryId {
 /// Ranks the entries of a cache for eviction. Every ordered [`Policy`](crate::Policy) is one of these.
 ///
 /// The cache calls it from one thread at a time. Each id gets one `insert`, any number of `read`
-/// and `overwrite` calls, and one `remove`. Its methods must not call the cache.
+/// and `overwrite` calls, and one `remove`. An entry that may not be evicted just now, since it is
+/// [exempt](crate::CacheBuilder::never_evict) or frees no weight, is removed and perhaps inserted again. Its methods must not call the cache.
 ///
 /// ```
 /// use gentab::policy::{EntryId, EvictionOrder};
@@ -77,7 +78,7 @@ pub trait EvictionOrder: Send {
         self.read(id);
     }
 
-    /// The entry left the cache, for any cause, eviction included.
+    /// The entry left the cache, for any cause, eviction included; or it may not be evicted.
     fn remove(&mut self, id: EntryId);
 
     /// Names the entry to evict next; `remove` follows when it is gone.
