@@ -16,6 +16,9 @@ use crossbeam_utils::CachePadded;
 use crate::engine::GOLDEN;
 use crate::sync::{AtomicU64, Relaxed, prefetch_word};
 
+/// The least length of the window in a cache of a few dozen to a few hundred entries.
+const SMALL_WINDOW: u64 = 3;
+
 /// How often an entry was used, where zero is probation, above the period of its last use.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct Mark(pub(super) u8);
@@ -155,9 +158,10 @@ impl History {
             offsets: (0..if weighed { cells } else { 0 }).map(|_| AtomicU64::new(0)).collect(),
             counters: CachePadded::default(),
         };
-        // The window keeps its share.
-        let share =
-            |old: &History| old.counters.target.load(Relaxed) as f64 / old.size.max(1) as f64;
+        // The window keeps the share that it has earned. A small one's least length is no such thing.
+        let earned =
+            |old: &History| Some(old.counters.target.load(Relaxed)).filter(|&it| it > SMALL_WINDOW);
+        let share = |old: &History| earned(old).unwrap_or(0) as f64 / old.size.max(1) as f64;
         history.set_target((old.map_or(0.0, share) * size as f64) as u64);
         history.counters.usual.store(8 * u64::from(badness(15, 1)), Relaxed);
         if let Some(old) = old {
@@ -271,7 +275,7 @@ impl History {
         // A small cache too must give a newcomer the time to be used again.
         let size = self.size as u64;
         let most = (size * 3 / 4).max(size.clamp(1, 2));
-        let least = (size / 100).max((size / 12).clamp(2, 3));
+        let least = (size / 100).max((size / 12).clamp(2, SMALL_WINDOW));
         self.counters.target.store(target.max(least).min(most), Relaxed);
     }
 
