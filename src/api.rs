@@ -93,7 +93,7 @@ macro_rules! shared_api {
             #[doc(alias = "put")]
             #[inline]
             pub fn insert(&self, key: K, value: V) -> bool {
-                self.store().insert((key, value), true, Default::default())
+                self.store().insert((key, value), true, Default::default)
             }
 
             /// [`insert`](Self::insert), which returns a copy of the value that it replaces.
@@ -114,7 +114,7 @@ macro_rules! shared_api {
             /// exactly one wins.
             #[inline]
             pub fn insert_new(&self, key: K, value: V) -> bool {
-                self.store().insert((key, value), false, Default::default())
+                self.store().insert((key, value), false, Default::default)
             }
 
             /// Sets the value only if `key` is present, and returns whether it was. In a cache this

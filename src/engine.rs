@@ -1537,14 +1537,13 @@ impl<'g> Spot<'g> {
     }
 
     /// Restores the tags of a blurred segment. `known` has those of most of its entries.
-    fn sharpen(&self, directory: &Directory, known: &mut [Word]) {
-        known.sort_unstable_by_key(|word| word.place().0);
+    fn sharpen(&self, directory: &Directory, known: &[Word]) {
         self.renew(directory, &mut |words| {
             for word in &mut *words {
-                let at = known.binary_search_by_key(&word.place().0, |word| word.place().0);
+                let known = known.iter().find(|known| known.place() == word.place());
                 // SAFETY: it was in the segment of an unsealed cell during the call.
-                let hash = |_| unsafe { self.call.keys.hash_at(word.pointer()) } >> self.shift;
-                *word = word.with_tag(at.map_or_else(hash, |at| known[at].tag()));
+                let hash = || unsafe { self.call.keys.hash_at(word.pointer()) } >> self.shift;
+                *word = word.with_tag(known.map_or_else(hash, |known| known.tag()));
             }
             Some(Segment::build(words, (roomy(words.len()), 0), NO_NOTE))
         });
@@ -1781,7 +1780,7 @@ impl Call<'_> {
         for half in (0..2).filter(|&half| growing && blur == 0 && lost[half]) {
             let spot = self.spot_in(directory, directory.hash_at(index & !1 | half));
             if let Some(spot) = spot.filter(|spot| spot.segment.cell.mark() > 0) {
-                spot.sharpen(directory, &mut parts[half]);
+                spot.sharpen(directory, &parts[half]);
             }
         }
     }

@@ -79,13 +79,16 @@ pub(crate) struct Reserved<'a> {
 }
 
 impl Reserved<'_> {
+    #[inline]
     pub(crate) fn commit(mut self) {
         (self.before, self.after) = (self.after, self.before);
     }
 }
 
 impl Drop for Reserved<'_> {
+    #[inline]
     fn drop(&mut self) {
-        self.total.subtract([0, 1].map(|at| self.after[at].saturating_sub(self.before[at])));
+        let ([len, weight], before) = (self.after, self.before);
+        self.total.subtract([len.saturating_sub(before[0]), weight.saturating_sub(before[1])]);
     }
 }

@@ -1,5 +1,6 @@
 //! The calls that tables and caches share, written once over the few steps in which they differ.
 
+use std::cell::Cell;
 use std::hash::{BuildHasher, Hash};
 
 use crate::compute::{Change, Outcome};
@@ -27,18 +28,23 @@ pub(crate) enum Target<'a, 'g> {
     Any,
     /// To a new key alone.
     Absent,
-    /// The same, and the value stays readable for the rest of the call.
-    AbsentAndHeld,
+    /// The same, and the entry is left here, with its value readable for the rest of the call.
+    AbsentAndHeld(&'a Cell<Option<Written<'g>>>),
     /// Over this very entry, whose lifetime it keeps as a rule.
     Over(&'a Entry<'g>, Usage),
 }
 
-/// A write that has taken effect.
-pub(crate) struct Written<'g> {
-    /// Whether the key was new.
-    pub(crate) new: bool,
-    /// `Err` if a cache has refused it.
-    pub(crate) entry: Result<Entry<'g>, Fresh<'g>>,
+/// An entry that was linked, or one that a cache has refused.
+pub(crate) type Written<'g> = Result<Entry<'g>, Fresh<'g>>;
+
+impl<'g> Target<'_, 'g> {
+    /// Hands the entry of a new key to a caller that wants it.
+    #[inline]
+    pub(crate) fn deliver(self, written: Written<'g>) {
+        if let Self::AbsentAndHeld(to) = self {
+            to.set(Some(written));
+        }
+    }
 }
 
 pub(crate) trait Store: Sized {
@@ -74,7 +80,7 @@ pub(crate) trait Store: Sized {
     /// Called before any write to the keys of `hash` that `matches`; with `None`, of any hash.
     fn on_write(&self, call: &Call<'_>, hash: Option<u64>, matches: impl Fn(&Self::Key) -> bool);
 
-    /// Stores `pair`. Hands it back if the key is not as `target`
+    /// Stores `pair`, and tells whether its key was new. Hands it back if the key is not as `target`
     /// needs, or the call's contents were cleared.
     fn put<'g>(
         &'g self,
@@ -83,7 +89,7 @@ pub(crate) trait Store: Sized {
         pair: (Self::Key, Self::Value),
         target: Target<'_, 'g>,
         life: Self::Life,
-    ) -> Result<Written<'g>, Fresh<'g>>;
+    ) -> Result<bool, Fresh<'g>>;
 
     /// Whether an entry may be replaced by a reload, which a removal must not let win.
     fn reloads(&self) -> bool {
@@ -253,14 +259,19 @@ pub(crate) trait Store: Sized {
         self.on_write(call, Some(hash), |other| other.is_found_by(key));
     }
 
-    /// Stores `pair`, and tells whether its key was new.
+    /// Stores `pair`, and tells whether its key was new. A function for `life` lets the compiler see the usual.
     #[inline(never)]
-    fn insert(&self, pair: (Self::Key, Self::Value), overwrite: bool, life: Self::Life) -> bool {
+    fn insert(
+        &self,
+        pair: (Self::Key, Self::Value),
+        overwrite: bool,
+        life: impl Fn() -> Self::Life,
+    ) -> bool {
         let (hash, call) = (self.engine().hash(&pair.0), self.engine().enter());
         self.announce(&call, hash, &pair.0);
         let target = if overwrite { Target::Any } else { Target::Absent };
-        match self.put(&call, hash, pair, target, life) {
-            Ok(written) => written.new,
+        match self.put(&call, hash, pair, target, life()) {
+            Ok(new) => new,
             Err(fresh) => {
                 call.is_cleared() && self.insert(self.engine().unprepare(fresh), overwrite, life)
             }
@@ -304,8 +315,8 @@ pub(crate) trait Store: Sized {
                     let target =
                         old.as_ref().map_or(Target::Absent, |it| Target::Over(it, Usage::Used));
                     match self.put(call, hash, (key, value), target, Self::Life::default()) {
-                        Ok(Written { new: true, .. }) => return Outcome::Inserted,
-                        Ok(_) => return Outcome::Replaced,
+                        Ok(true) => return Outcome::Inserted,
+                        Ok(false) => return Outcome::Replaced,
                         Err(fresh) => key = self.engine().unprepare(fresh).0,
                     }
                 }
@@ -358,13 +369,17 @@ pub(crate) trait Store: Sized {
         loop {
             let call = engine.enter();
             self.announce(&call, hash, &pair.0);
-            pair = match self.put(&call, hash, pair, Target::AbsentAndHeld, Self::ANEW) {
-                Ok(Written { entry: Ok(entry), .. }) => {
-                    return f(&engine.hold(&entry).expect("the call holds it"));
+            let written = Cell::new(None);
+            match self.put(&call, hash, pair, Target::AbsentAndHeld(&written), Self::ANEW) {
+                Err(fresh) => pair = engine.unprepare(fresh),
+                Ok(_) => {
+                    return match written.take().expect("the write has delivered it") {
+                        Ok(entry) => f(&engine.hold(&entry).expect("the call holds it")),
+                        Err(refused) => f(&engine.pair(&refused).1),
+                    };
                 }
-                Ok(Written { entry: Err(refused), .. }) => return f(&engine.pair(&refused).1),
-                Err(fresh) => engine.unprepare(fresh),
-            };
+            }
+            drop(written);
             drop(call);
             if let Some(result) = self.read_fully(hash, &pair.0, Usage::Untouched, &mut f) {
                 return result;

@@ -9,7 +9,7 @@ use crate::hasher::DefaultState;
 use crate::key::Lookup;
 use crate::pacer::Pacing;
 use crate::rebuild::{rebuild, shape};
-use crate::store::{Store, Target, Usage, Written};
+use crate::store::{Store, Target, Usage};
 use crate::walk::IntoIter;
 
 /// A lock-free hash table that grows and shrinks with its contents, like an ETS `set`.
@@ -172,12 +172,11 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Engine<K, V, S, ()> {
         pair: (K, V),
         target: Target<'_, 'g>,
         (): (),
-    ) -> Result<Written<'g>, Fresh<'g>> {
+    ) -> Result<bool, Fresh<'g>> {
         let mut fresh = self.prepare(call, pair, 0);
-        let replaced = |entry| Written { new: false, entry: Ok(entry) };
         match target {
-            Target::Over(&(mut old), _) => return old.replace(fresh, |_| 0).map(replaced),
-            Target::AbsentAndHeld => fresh.hold(),
+            Target::Over(&(mut old), _) => return old.replace(fresh, |_| 0).map(|_| false),
+            Target::AbsentAndHeld(_) => fresh.hold(),
             Target::Any | Target::Absent => {}
         }
         call.help_resize();
@@ -185,16 +184,17 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Engine<K, V, S, ()> {
             let is_same = |old: &Entry<'_>| *self.key(old) == self.pair(&fresh).0;
             let written = match call.probe(hash, is_same) {
                 Ok(mut old) if matches!(target, Target::Any) => {
-                    old.replace(fresh, |_| 0).map(replaced)
+                    old.replace(fresh, |_| 0).map(|_| false)
                 }
                 Err(vacancy) if !call.is_cleared() => vacancy.link(fresh, 0).map(|entry| {
                     call.count(1);
-                    Written { new: true, entry: Ok(entry) }
+                    target.deliver(Ok(entry));
+                    true
                 }),
                 _ => return Err(fresh),
             };
             fresh = match written {
-                Ok(written) => return Ok(written),
+                Ok(new) => return Ok(new),
                 Err(fresh) => fresh,
             };
         }

@@ -7,15 +7,14 @@ use std::{fmt, io};
 
 use super::Cache;
 use super::core::{Core, Hooks};
-use super::settings::{LoadSettings, Settings, SettingsError};
+use super::operation::write_any;
+use super::settings::{LoadSettings, Settings, SettingsError, built};
 use crate::engine::Engine;
 use crate::events::{Event, Listener};
 use crate::expiry::{Clock, Expiry, Time, nanos};
 use crate::hasher::DefaultState;
-use crate::pacer::Pacing;
 use crate::policy::name::Policy;
 use crate::policy::{EvictionOrder, Service};
-use crate::sync::unpoisoned;
 
 /// Starts the policy thread. It is picked where the bounds that a thread needs are known to hold.
 type StartService<K, V, S> = fn(&Arc<Core<K, V, S>>, Arc<Service>) -> io::Result<Box<dyn Send>>;
@@ -80,7 +79,13 @@ impl<K, V, S> CacheBuilder<K, V, S> {
 
     fn with(mut self, change: impl FnOnce(&mut Settings)) -> Self {
         change(&mut self.settings);
+        self.settings.write = Some(write_any);
         self
+    }
+
+    fn with_hook(mut self, change: impl FnOnce(&mut Hooks<K, V>)) -> Self {
+        change(&mut self.hooks);
+        self.with(|_| ())
     }
 
     fn with_policy(self, change: impl FnOnce(&mut Settings)) -> Self {
@@ -90,8 +95,9 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     /// The most entries that the cache holds, whatever they weigh. To limit their weight, as moka's
     /// `max_capacity` does beside a weigher, set [`max_weight`](Self::max_weight).
     #[doc(alias = "max_capacity")]
-    pub fn capacity(self, capacity: usize) -> Self {
-        self.with(|it| it.capacity = capacity)
+    pub fn capacity(mut self, capacity: usize) -> Self {
+        self.settings.capacity = capacity;
+        self
     }
 
     /// Cannot be called. Without it, the compiler would lead those who come from moka to `capacity`.
@@ -171,9 +177,8 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     /// Weighs an entry when it is written. The entry keeps that weight. This alone limits nothing: set a
     /// [`max_weight`](Self::max_weight) too.
     #[doc(alias("weighter", "with_weighter"))]
-    pub fn weigher(mut self, weigher: impl Fn(&K, &V) -> u64 + Send + Sync + 'static) -> Self {
-        self.hooks.weigher = Some(Box::new(weigher));
-        self
+    pub fn weigher(self, weigher: impl Fn(&K, &V) -> u64 + Send + Sync + 'static) -> Self {
+        self.with_hook(|it| it.weigher = Some(Box::new(weigher)))
     }
 
     /// Exempts the entries that `judge` picks from eviction, and from [`Cache::evict`]. It is asked at each
@@ -192,9 +197,8 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     /// assert!(cache.contains_key(&1) && cache.contains_key(&2));
     /// ```
     #[doc(alias("is_pinned", "pinned"))]
-    pub fn never_evict(mut self, judge: impl Fn(&K, &V) -> bool + Send + Sync + 'static) -> Self {
-        self.hooks.never_evict = Some(Box::new(judge));
-        self
+    pub fn never_evict(self, judge: impl Fn(&K, &V) -> bool + Send + Sync + 'static) -> Self {
+        self.with_hook(|it| it.never_evict = Some(Box::new(judge)))
     }
 
     /// Gives an entry its lifetime, at each write and load that brings no [`Expiry`] of its own. That includes
@@ -207,12 +211,8 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     /// tokens.insert("ada", ("secret", 3600));
     /// assert_ne!(tokens.remaining("ada"), Some(gentab::Remaining::Forever));
     /// ```
-    pub fn expire_after(
-        mut self,
-        expiry: impl Fn(&K, &V) -> Expiry + Send + Sync + 'static,
-    ) -> Self {
-        self.hooks.expire_after = Some(Box::new(expiry));
-        self
+    pub fn expire_after(self, expiry: impl Fn(&K, &V) -> Expiry + Send + Sync + 'static) -> Self {
+        self.with_hook(|it| it.expire_after = Some(Box::new(expiry)))
     }
 
     /// Entries expire this long after their insert, unless they have an [`Expiry`] of their own.
@@ -264,9 +264,8 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     /// assert!(cache.is_empty());
     /// ```
     #[doc(alias = "eviction_listener")]
-    pub fn listener(mut self, listener: impl Fn(Event<'_, K, V>) + Send + Sync + 'static) -> Self {
-        self.hooks.listener = Some(Listener(Box::new(listener)));
-        self
+    pub fn listener(self, listener: impl Fn(Event<'_, K, V>) + Send + Sync + 'static) -> Self {
+        self.with_hook(|it| it.listener = Some(Listener(Box::new(listener))))
     }
 
     /// Has `clear` tell the [listener](Self::listener) of each entry, with
@@ -348,10 +347,7 @@ impl<K, V, S> CacheBuilder<K, V, S> {
     /// If the settings contradict each other. [`try_build`](Self::try_build) returns the error.
     #[track_caller]
     pub fn build(self) -> Cache<K, V, S> {
-        match self.try_build() {
-            Ok(cache) => cache,
-            Err(error) => panic!("cannot build the cache: {error}"),
-        }
+        built(self.try_build())
     }
 
     /// The cache, for settings that come from outside the program.
@@ -372,20 +368,21 @@ impl<K, V, S> CacheBuilder<K, V, S> {
 
     fn assemble(self) -> Result<Cache<K, V, S>, SettingsError> {
         let Self { hasher, hooks, start_service, settings } = self;
-        let (service, prompt) = (settings.service.clone(), settings.drop_promptly);
+        let (service, write) = (settings.service.clone(), settings.write);
         if service.is_some() && start_service.is_none() {
             return Err(SettingsError::Missing {
                 setting: "policy_thread",
                 needs: "to come after `hasher`",
             });
         }
-        let (features, contents, config) =
+        let (features, contents, config, pacer) =
             settings.assemble(hooks.weigher.is_some(), hooks.never_evict.is_some())?;
-        let pacer = Pacing::boxed(prompt, features.budget.as_ref().map(|it| Arc::clone(&it.0)));
         let core = Arc::new(Core {
             engine: Engine::new(hasher, contents, config, pacer),
             routine: features.has_routine(),
-            plain: features.is_plain() && hooks.listener.is_none() && hooks.expire_after.is_none(),
+            featured: write.filter(|_| {
+                !features.is_plain() || hooks.listener.is_some() || hooks.expire_after.is_some()
+            }),
             features,
             hooks,
             flights: Default::default(),
@@ -394,7 +391,7 @@ impl<K, V, S> CacheBuilder<K, V, S> {
         if let Some((start, service)) = start_service.zip(service) {
             let thread =
                 start(&core, service).map_err(|error| SettingsError::NoThread(error.kind()))?;
-            unpoisoned(core.threads.lock()).push(thread);
+            core.threads.add(thread);
         }
         Ok(Cache { core })
     }

@@ -4,29 +4,45 @@ use std::cell::Cell;
 use std::hash::{BuildHasher, Hash};
 use std::sync::Mutex;
 
-use super::operation::{Contents, Features, Notification, Notify, Operation, Writer};
+use super::notes::{Life, Notes};
+use super::operation::{
+    Contents, Features, Notification, Notify, Operation, WriteAny, Writer, write_any,
+};
 use crate::engine::{Call, Engine, Entry, Fresh, Glimpse, Lazy};
 use crate::events::{Cause, Event, Listener};
 use crate::expiry::{Expiry, Lifetime, Maintain};
 use crate::loading::Flights;
 use crate::policy::{Context, Evictor, Report};
 use crate::stats::Count;
-use crate::store::{Store, Target, Usage, Written};
-use crate::sync::{Arc, Relaxed, SeqCst, fence};
+use crate::store::{Store, Target, Usage};
+use crate::sync::{Arc, SeqCst, fence, unpoisoned};
 
-/// An entry's notes are its weight, if the cache has a weigher, the policy's note, if that needs one,
-/// when it is due, if the cache refreshes, whether it is exempt from eviction, if any may be, and last its [`Lifetime`], if it has one.
 pub(crate) struct Core<K, V, S> {
     pub(crate) engine: Engine<K, V, S, Contents>,
     pub(crate) features: Features,
     /// See [`Features::has_routine`].
     pub(super) routine: bool,
-    /// Whether it [is plain](Features::is_plain), and has no hooks.
-    pub(super) plain: bool,
+    /// `None` if it [is plain](Features::is_plain), and has no hooks.
+    pub(super) featured: Option<WriteAny>,
     pub(crate) hooks: Hooks<K, V>,
     pub(crate) flights: Lazy<Arc<Flights<K, V>>>,
-    /// Dropping one of these makes a background thread let go of the cache.
-    pub(super) threads: Mutex<Vec<Box<dyn Send>>>,
+    pub(super) threads: Threads,
+}
+
+/// Dropping one of these makes a background thread let go of the cache.
+#[derive(Default)]
+pub(super) struct Threads(Mutex<Vec<Box<dyn Send>>>);
+
+impl Threads {
+    pub(super) fn add(&self, thread: Box<dyn Send>) {
+        unpoisoned(self.0.lock()).push(thread);
+    }
+
+    pub(super) fn release(&self) {
+        // Not under the lock, since a thread that we wait for may be in a listener.
+        let threads = std::mem::take(&mut *unpoisoned(self.0.lock()));
+        drop(threads);
+    }
 }
 
 type Judge<K, V, R> = Option<Box<dyn Fn(&K, &V) -> R + Send + Sync>>;
@@ -37,19 +53,6 @@ pub(crate) struct Hooks<K, V> {
     pub(super) expire_after: Judge<K, V, Expiry>,
     pub(super) never_evict: Judge<K, V, bool>,
     pub(super) listener: Option<Listener<K, V>>,
-}
-
-/// How long a written entry lives.
-#[derive(Clone, Copy, Default)]
-pub(crate) enum Life {
-    /// As the cache's settings say, or as the entry that is the write's target.
-    #[default]
-    Usual,
-    /// As the cache's settings say.
-    Anew,
-    Given(Expiry),
-    #[cfg(feature = "snapshot")]
-    Restored(Option<Lifetime>),
 }
 
 impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
@@ -65,52 +68,39 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
     }
 
     /// Makes an entry of `pair`, and has it [written](Operation::write).
-    #[inline(never)]
+    #[inline]
     pub(super) fn write<'g>(
         &'g self,
         call: &'g Call<'g>,
         hash: u64,
         pair: (K, V),
+        to: (Target<'_, 'g>, Writer<'_>),
+        life: Life,
+    ) -> Result<bool, Fresh<'g>> {
+        self.write_by(write_any, call, (hash, pair), to, life)
+    }
+
+    #[inline(never)]
+    fn write_by<'g>(
+        &'g self,
+        write: WriteAny,
+        call: &'g Call<'g>,
+        (hash, pair): (u64, (K, V)),
         (target, writer): (Target<'_, 'g>, Writer<'_>),
         life: Life,
-    ) -> Result<Written<'g>, Fresh<'g>> {
-        let operation = self.operation(call);
-        let lifetime = match (life, target, &self.hooks.expire_after) {
-            (Life::Usual | Life::Anew, _, Some(expire_after)) => {
-                Lifetime::starting(expire_after(&pair.0, &pair.1), &operation.now)
-            }
-            (Life::Usual, Target::Over(old, usage), _) => operation.inherit(old, usage),
-            (Life::Usual | Life::Anew, ..) => {
-                Lifetime::starting(self.features.expiry, &operation.now)
-            }
-            (Life::Given(expiry), ..) => Lifetime::starting(expiry, &operation.now),
-            #[cfg(feature = "snapshot")]
-            (Life::Restored(lifetime), ..) => lifetime,
+    ) -> Result<bool, Fresh<'g>> {
+        let (operation, hooks, (key, value)) = (self.operation(call), &self.hooks, &pair);
+        let life = match (life, &hooks.expire_after) {
+            (Life::Usual | Life::Anew, Some(expire_after)) => Life::Given(expire_after(key, value)),
+            _ => life,
         };
-        let fresh = self.engine.prepare(call, pair, lifetime.map_or(0, Lifetime::class));
-        if let Some(weigher) = &self.hooks.weigher {
-            let (key, value) = self.engine.pair(&fresh);
-            fresh.notes()[0].store(weigher(key, value), Relaxed);
-        }
-        if let Some((never_evict, exempt)) =
-            self.hooks.never_evict.as_ref().zip(self.features.exempt.as_ref())
-        {
-            let (key, value) = self.engine.pair(&fresh);
-            exempt.mark(fresh.notes(), never_evict(key, value));
-        }
-        lifetime.inspect(|lifetime| lifetime.write(fresh.notes()));
-        if let Some(refresh) = &self.features.refresh {
-            let copied = match (target, writer) {
-                (Target::Over(old, _), Writer::Retiming) => Some(old.glimpse()),
-                _ => None,
-            };
-            refresh.schedule(fresh.notes(), (hash, &operation.now), copied);
-        }
-        if self.hooks.listener.is_some() || matches!(target, Target::AbsentAndHeld) {
-            // By the time that it is read, another thread may have removed it.
-            fresh.hold();
-        }
-        operation.write_any(hash, fresh, (target, writer))
+        let notes = Notes {
+            lifetime: operation.lifetime(life, target),
+            weight: hooks.weigher.as_ref().map(|weigher| weigher(key, value)),
+            exempt: hooks.never_evict.as_ref().is_some_and(|judge| judge(key, value)),
+        };
+        let fresh = self.engine.prepare(call, pair, notes.lifetime.map_or(0, Lifetime::class));
+        write(&operation, (hash, fresh), &notes, (target, writer))
     }
 
     /// [`write`](Self::write) for a cache that [is plain](Features::is_plain), compiled for its types.
@@ -121,7 +111,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Core<K, V, S> {
         hash: u64,
         pair: (K, V),
         to: (Target<'_, 'g>, Writer<'_>),
-    ) -> Result<Written<'g>, Fresh<'g>> {
+    ) -> Result<bool, Fresh<'g>> {
         let fresh = self.engine.prepare(call, pair, 0);
         let is_same =
             |old: &Entry<'g>, fresh: &Fresh<'g>| *self.engine.key(old) == self.engine.pair(fresh).0;
@@ -294,14 +284,17 @@ impl<K: Hash + Eq, V, S: BuildHasher> Store for Core<K, V, S> {
         pair: (K, V),
         target: Target<'_, 'g>,
         life: Life,
-    ) -> Result<Written<'g>, Fresh<'g>> {
+    ) -> Result<bool, Fresh<'g>> {
         // Made anew, so that the compiler sees which cases the plain write cannot meet.
         let to = match (target, life) {
-            (Target::Any, Life::Usual) if self.plain => (Target::Any, Writer::Caller),
-            (Target::Absent, Life::Usual) if self.plain => (Target::Absent, Writer::Caller),
+            (Target::Any, Life::Usual) => (Target::Any, Writer::Caller),
+            (Target::Absent, Life::Usual) => (Target::Absent, Writer::Caller),
             _ => return self.write(call, hash, pair, (target, Writer::Caller), life),
         };
-        self.write_plain(call, hash, pair, to)
+        match self.featured {
+            None => self.write_plain(call, hash, pair, to),
+            Some(write) => self.write_by(write, call, (hash, pair), to, life),
+        }
     }
 
     fn reloads(&self) -> bool {

@@ -3,7 +3,8 @@
 use std::borrow::Cow;
 use std::hash::{BuildHasher, Hash};
 
-use super::core::{Core, Life};
+use super::Life;
+use super::core::Core;
 use super::operation::{Load, Writer};
 use crate::engine::{Call, Entry, Glimpse};
 use crate::expiry::Reload;
@@ -111,7 +112,9 @@ impl<K: Hash + Eq, V: Clone, S: BuildHasher> Core<K, V, S> {
         // If the key has an entry, a write has overtaken us.
         let to = (Target::Absent, Writer::Load(&claim));
         let _refused = match life {
-            Life::Usual if self.plain => self.write_plain(call, claim.hash(), pair, to),
+            Life::Usual if self.featured.is_none() => {
+                self.write_plain(call, claim.hash(), pair, to)
+            }
             _ => self.write(call, claim.hash(), pair, to, life),
         };
         // Before any destructor runs, since that may call the cache.

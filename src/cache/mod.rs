@@ -3,6 +3,7 @@
 mod builder;
 pub(crate) mod core;
 pub(crate) mod load;
+mod notes;
 mod operation;
 mod read_through;
 mod settings;
@@ -11,19 +12,20 @@ use std::hash::{BuildHasher, Hash};
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 use std::time::Duration;
-use std::{fmt, io, mem};
+use std::{fmt, io};
 
 pub use self::builder::CacheBuilder;
-use self::core::{Core, Life};
+use self::core::Core;
+pub(crate) use self::notes::Life;
 use self::operation::{Contents, Writer};
-pub(crate) use self::settings::LoadSettings;
 pub use self::settings::SettingsError;
+pub(crate) use self::settings::{LoadSettings, built};
 use crate::expiry::{Expiry, Janitor, Lifetime, NEVER, Remaining};
 use crate::hasher::DefaultState;
 use crate::key::Lookup;
 use crate::stats::{Info, Stats};
 use crate::store::{Store, Target, Usage};
-use crate::sync::{SeqCst, unpoisoned};
+use crate::sync::SeqCst;
 use crate::walk::IntoIter;
 use crate::weight::Budget;
 
@@ -204,7 +206,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> Cache<K, V, S> {
 
     /// [`insert`](Self::insert), with `expiry` in place of the cache's defaults. Works on any cache.
     pub fn insert_with_expiry(&self, key: K, value: V, expiry: Expiry) -> bool {
-        self.core.insert((key, value), true, Life::Given(expiry))
+        self.core.insert((key, value), true, || Life::Given(expiry))
     }
 
     /// Short for [`insert_with_expiry`](Self::insert_with_expiry) with [`Expiry::after`].
@@ -309,7 +311,7 @@ impl Janitor {
         S: BuildHasher + Send + Sync + 'static,
     {
         let registration = self.register(Arc::downgrade(&cache.core) as _)?;
-        unpoisoned(cache.core.threads.lock()).push(Box::new(registration));
+        cache.core.threads.add(Box::new(registration));
         Ok(())
     }
 }
@@ -328,9 +330,7 @@ impl<K: Hash + Eq, V, S: BuildHasher> PinnedCache<'_, K, V, S> {
 
 impl<K, V, S> Drop for Cache<K, V, S> {
     fn drop(&mut self) {
-        // Not under the lock, since a thread that we wait for may be in a listener.
-        let threads = mem::take(&mut *unpoisoned(self.core.threads.lock()));
-        drop(threads);
+        self.core.threads.release();
     }
 }
 

@@ -3,13 +3,14 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
+use super::notes::Notes;
 use crate::engine::{Call, Entry, Fresh, Glimpse, Vacancy};
 use crate::events::Cause;
 use crate::exempt::{Exempt, Reserved};
 use crate::expiry::{Expiry, Lifetime, Now, Refresh, Time, Timers};
 use crate::policy::{Context, Evictor, Report, Traits};
 use crate::stats::{Count, Counters};
-use crate::store::{Target, Usage, Written};
+use crate::store::{Target, Usage};
 use crate::sync::{AtomicU64, AtomicUsize, Relaxed, SeqCst, fence};
 use crate::weight::{Budget, Total, Weights};
 
@@ -125,7 +126,7 @@ pub(super) struct Operation<'g> {
 }
 
 impl<'g> Operation<'g> {
-    /// Stores `fresh`. Hands it back if the key is not as `target`
+    /// Stores `fresh`, and tells whether its key was new. Hands it back if the key is not as `target`
     /// needs, the contents were cleared, or its load is no longer wanted.
     ///
     /// `PLAIN` tells the compiler that the cache [is plain](Features::is_plain) and has no listener.
@@ -136,7 +137,7 @@ impl<'g> Operation<'g> {
         mut fresh: Fresh<'g>,
         (target, writer): (Target<'_, 'g>, Writer<'_>),
         is_same: impl Fn(&Entry<'g>, &Fresh<'g>) -> bool,
-    ) -> Result<Written<'g>, Fresh<'g>> {
+    ) -> Result<bool, Fresh<'g>> {
         if let Target::Over(&old, usage) = target {
             return self.overwrite::<PLAIN>(old, fresh, usage, writer);
         }
@@ -148,7 +149,7 @@ impl<'g> Operation<'g> {
         loop {
             let written = match self.call.probe(hash, |old| is_same(old, &fresh)) {
                 Err(_) if self.call.is_cleared() || !writer.is_wanted() => return Err(fresh),
-                Err(vacancy) => self.add::<PLAIN>(vacancy, hash, fresh, writer),
+                Err(vacancy) => self.add::<PLAIN>(vacancy, hash, fresh, (target, writer)),
                 Ok(_) if matches!(writer, Writer::Load(_)) => return Err(fresh),
                 Ok(old)
                     if Lifetime::is_in(old.glimpse())
@@ -160,20 +161,10 @@ impl<'g> Operation<'g> {
                 Ok(old) => self.overwrite::<PLAIN>(old, fresh, Usage::Used, writer),
             };
             fresh = match written {
-                Ok(written) => return Ok(written),
+                Ok(new) => return Ok(new),
                 Err(fresh) => fresh,
             };
         }
-    }
-
-    /// [`write`](Self::write) for any cache, compiled once for all types.
-    pub(super) fn write_any(
-        &self,
-        hash: u64,
-        fresh: Fresh<'g>,
-        to: (Target<'_, 'g>, Writer<'_>),
-    ) -> Result<Written<'g>, Fresh<'g>> {
-        self.write::<false>(hash, fresh, to, Entry::has_key_of)
     }
 
     /// Adds a new key, if `vacancy` is still free.
@@ -183,20 +174,23 @@ impl<'g> Operation<'g> {
         vacancy: Vacancy<'g>,
         hash: u64,
         fresh: Fresh<'g>,
-        writer: Writer<'_>,
-    ) -> Result<Written<'g>, Fresh<'g>> {
+        (target, writer): (Target<'_, 'g>, Writer<'_>),
+    ) -> Result<bool, Fresh<'g>> {
         let (weights, policy) = (self.weights::<PLAIN>(), &*self.contents.policy);
         let weight = weights.in_notes(|| fresh.notes());
         let Ok(exempted) = self.let_in(weights, None, &fresh, writer) else {
             writer.decided();
-            return Ok(self.refuse(fresh, true));
+            self.refuse(fresh, target);
+            return Ok(true);
         };
         let (reservation, cx) = (weights.reserve(0, weight), self.context());
         let notes = if PLAIN { &[] } else { fresh.notes() };
         let mark = policy.mark_new(&cx, hash, notes);
         let new = vacancy.link(fresh, mark)?;
         reservation.commit();
-        exempted.into_iter().for_each(Reserved::commit);
+        if let Some(exempted) = exempted {
+            exempted.commit();
+        }
         if !PLAIN {
             self.contents.timers.schedule(&new);
         }
@@ -205,7 +199,8 @@ impl<'g> Operation<'g> {
             true => policy.on_insert(&cx, &new),
             false => self.settle(&new, &|| policy.on_insert(&cx, &new)),
         }
-        Ok(Written { new: true, entry: Ok(new) })
+        target.deliver(Ok(new));
+        Ok(true)
     }
 
     /// Puts `fresh` in the place of `old`, if that is still there.
@@ -216,7 +211,7 @@ impl<'g> Operation<'g> {
         fresh: Fresh<'g>,
         usage: Usage,
         writer: Writer<'_>,
-    ) -> Result<Written<'g>, Fresh<'g>> {
+    ) -> Result<bool, Fresh<'g>> {
         let (weights, traits) = (self.weights::<PLAIN>(), &self.features.policy);
         let (before, after) = (weights.of(&old), weights.in_notes(|| fresh.notes()));
         let heard = !matches!(writer, Writer::Retiming);
@@ -225,7 +220,8 @@ impl<'g> Operation<'g> {
             if !self.remove(old, Cause::Replaced) {
                 return Err(fresh);
             }
-            return Ok(self.refuse(fresh, false));
+            self.refuse(fresh, Target::Any);
+            return Ok(false);
         };
         if !PLAIN && traits.has_note {
             let note = old.glimpse().notes()[weights.notes()].load(Relaxed);
@@ -240,7 +236,9 @@ impl<'g> Operation<'g> {
             if changed { self.contents.policy.mark_used(period, mark) } else { mark }
         })?;
         reservation.commit();
-        exempted.into_iter().for_each(Reserved::commit);
+        if let Some(exempted) = exempted {
+            exempted.commit();
+        }
         if !PLAIN {
             self.contents.timers.schedule(&new);
         }
@@ -249,7 +247,7 @@ impl<'g> Operation<'g> {
         } else if changed {
             self.replaced([old, new], usage, heard);
         }
-        Ok(Written { new: false, entry: Ok(new) })
+        Ok(false)
     }
 
     /// Tells the policy of an overwrite, and whoever else is to hear of it.
@@ -282,7 +280,7 @@ impl<'g> Operation<'g> {
     }
 
     /// `Err` if `fresh` would not fit in place of `old` even after every eviction that is allowed.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn let_in(
         &self,
         weights: Weights<'g>,
@@ -302,9 +300,9 @@ impl<'g> Operation<'g> {
     }
 
     #[cold]
-    fn refuse(&self, fresh: Fresh<'g>, new: bool) -> Written<'g> {
+    fn refuse(&self, fresh: Fresh<'g>, target: Target<'_, 'g>) {
         self.notify(Notification::Refused(&fresh));
-        Written { new, entry: Err(fresh) }
+        target.deliver(Err(fresh));
     }
 
     /// Purges expired entries but `spared`, for as long as the cache `is_over` a limit and has any.
@@ -356,19 +354,7 @@ impl<'g> Operation<'g> {
         Some(entry)
     }
 
-    /// The lifetime of an entry that takes the place of `old`.
-    #[inline]
-    pub(super) fn inherit(&self, old: &Entry<'g>, usage: Usage) -> Option<Lifetime> {
-        if usage == Usage::Used && Lifetime::of(old.glimpse())?.has_idle() {
-            // The use goes to `old` first, so that readers agree on whether it came in time. If it
-            // did not, `old` is gone, and the write starts over.
-            self.expire_if_due(*old, usage);
-        }
-        Lifetime::of(old.glimpse())
-    }
-
     /// Counts a read that found this entry, or none, as a use.
-    #[inline]
     pub(super) fn on_read(&self, found: Option<&Entry<'g>>) {
         let Some(entry) = found else { return self.features.count(Count::Miss) };
         let recent = self.features.is_recent(self.contents, entry.glimpse());
@@ -409,6 +395,29 @@ impl<'g> Operation<'g> {
         }
     }
 }
+
+/// [`Operation::write`] for any cache, compiled once for all types.
+pub(super) fn write_any<'g>(
+    operation: &Operation<'g>,
+    (hash, fresh): (u64, Fresh<'g>),
+    notes: &Notes,
+    to: (Target<'_, 'g>, Writer<'_>),
+) -> Result<bool, Fresh<'g>> {
+    operation.annotate((hash, &fresh), notes, to);
+    if operation.listener.is_some() || matches!(to.0, Target::AbsentAndHeld(_)) {
+        // By the time that it is read, another thread may have removed it.
+        fresh.hold();
+    }
+    operation.write::<false>(hash, fresh, to, Entry::has_key_of)
+}
+
+/// The way to [`write_any`] for `insert`, so that a program that turns no feature on need not link it.
+pub(super) type WriteAny = for<'g> fn(
+    &Operation<'g>,
+    (u64, Fresh<'g>),
+    &Notes,
+    (Target<'_, 'g>, Writer<'_>),
+) -> Result<bool, Fresh<'g>>;
 
 impl Writer<'_> {
     #[inline]

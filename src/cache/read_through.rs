@@ -7,9 +7,8 @@ use std::hash::{BuildHasher, Hash};
 use std::pin::{Pin, pin};
 use std::time::Instant;
 
-use super::Cache;
-use super::core::Life;
 use super::load::Step;
+use super::{Cache, Life};
 use crate::expiry::Expiry;
 use crate::key::Lookup;
 use crate::loading::{Caller, Claim, Runner, Waiter, block_on};

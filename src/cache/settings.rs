@@ -4,10 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, io};
 
-use super::operation::{Contents, Features};
-use crate::engine::Config;
+use super::operation::{Contents, Features, WriteAny};
+use crate::engine::{Config, Pacer};
 use crate::exempt::Exempt;
 use crate::expiry::{Expiry, Lifetime, Refresh, Time, nanos};
+use crate::pacer::Pacing;
 use crate::policy::name::{self, Policy};
 use crate::policy::{Evictor, MakeOrder, Queueing, Service};
 use crate::rebuild::{rebuild, shape};
@@ -27,6 +28,8 @@ pub(super) struct Settings {
     pub(super) custom_policy: Option<Box<MakeOrder>>,
     pub(super) pending_limit: Option<usize>,
     pub(super) service: Option<Arc<Service>>,
+    /// Set with the first setting but the capacity.
+    pub(super) write: Option<WriteAny>,
     /// Set with the first setting that concerns policies, so that other programs link only the default.
     pub(super) choose_policy: fn(&mut Self) -> Result<Box<dyn Evictor>, SettingsError>,
 }
@@ -46,6 +49,7 @@ impl Settings {
             custom_policy: None,
             pending_limit: None,
             service: None,
+            write: None,
             choose_policy: |_| Ok(name::default_evictor()),
         }
     }
@@ -54,7 +58,7 @@ impl Settings {
         mut self,
         weighed: bool,
         exempts: bool,
-    ) -> Result<(Features, Contents, Config), SettingsError> {
+    ) -> Result<(Features, Contents, Config, Box<dyn Pacer>), SettingsError> {
         if self.max_weight.is_some() && !weighed {
             return Err(SettingsError::NoWeigher);
         }
@@ -75,11 +79,9 @@ impl Settings {
         };
         let common = common + usize::from(exempts);
         let notes = Lifetime::NOTES.map(|notes| common + notes);
-        Ok((
-            features,
-            Contents::new(policy, 0),
-            Config { shape: shape(0), rebuild, notes, weighed },
-        ))
+        let config = Config { shape: shape(0), rebuild, notes, weighed };
+        let budget = features.budget.as_ref().map(|budget| Arc::clone(&budget.0));
+        Ok((features, Contents::new(policy, 0), config, Pacing::boxed(self.drop_promptly, budget)))
     }
 
     pub(super) fn chosen_policy(&mut self) -> Result<Box<dyn Evictor>, SettingsError> {
@@ -150,6 +152,15 @@ impl LoadSettings {
     fn refresh(&self, note: usize) -> Option<Refresh> {
         let (after, jitter) = (nanos(self.refresh_after?), self.refresh_jitter.map_or(0, nanos));
         Some(Refresh { after, jitter, note })
+    }
+}
+
+/// The cache from a `try_build`.
+#[track_caller]
+pub(crate) fn built<T>(cache: Result<T, SettingsError>) -> T {
+    match cache {
+        Ok(cache) => cache,
+        Err(error) => panic!("cannot build the cache: {error}"),
     }
 }
 

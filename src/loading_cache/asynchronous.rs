@@ -10,10 +10,10 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
+use super::LoadError;
 use super::job::{Job, Reloading, arrange};
 use super::shared::{Front, Shared};
-use super::{LoadError, built};
-use crate::cache::{Cache, CacheBuilder, SettingsError};
+use crate::cache::{Cache, CacheBuilder, SettingsError, built};
 use crate::hasher::DefaultState;
 use crate::key::Lookup;
 

@@ -8,11 +8,11 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 use std::{fmt, thread};
 
+use super::LoadError;
 use super::job::{Answers, Job, Reloading, arrange};
 use super::shared::{Front, Shared};
 use super::workers::Workers;
-use super::{LoadError, built};
-use crate::cache::{Cache, CacheBuilder, SettingsError};
+use crate::cache::{Cache, CacheBuilder, SettingsError, built};
 use crate::hasher::DefaultState;
 use crate::key::Lookup;
 use crate::loading::block_on;

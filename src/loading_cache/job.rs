@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use super::shared::Shared;
 use super::{Answer, LoadError};
-use crate::cache::core::Life;
+use crate::cache::Life;
 use crate::engine::quietly;
 use crate::expiry::Reload;
 use crate::loading::{Caller, Claim, Runner};

@@ -17,12 +17,3 @@ pub use error::LoadError;
 
 /// A value, the source's word that it has none, or why there is no answer.
 type Answer<V, E> = Result<Option<V>, LoadError<E>>;
-
-/// The cache from a `try_build`.
-#[track_caller]
-fn built<T>(cache: Result<T, crate::SettingsError>) -> T {
-    match cache {
-        Ok(cache) => cache,
-        Err(error) => panic!("cannot build the cache: {error}"),
-    }
-}

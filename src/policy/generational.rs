@@ -85,31 +85,32 @@ impl Generational {
     /// One attempt to unlink a stale entry for `newcomer`, which stays recent if that takes a flip.
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn evict<'g>(&self, cx: &Context<'g>, newcomer: &Entry<'g>) -> Option<Located<'g>> {
-        let found = self.next_stale(cx, Some(newcomer))?;
         match cx.weights.exempt {
-            None => unlink(cx, found),
-            Some(_) => self.evict_beyond(cx, Some(newcomer), Need::Count, found),
+            None => unlink(cx, self.next_stale(cx, Some(newcomer))?),
+            Some(_) => self.evict_for(cx, Some(newcomer), Need::Count, None),
         }
     }
 
-    /// Unlinks the first stale entry from `found` on that meets the `need`. The others are made recent, so
+    /// Unlinks a stale entry that meets the `need`, and tries `first` first. The others are made recent, so
     /// each costs one look in a generation.
     #[inline(never)]
-    fn evict_beyond<'g>(
+    fn evict_for<'g>(
         &self,
         cx: &Context<'g>,
         newcomer: Option<&Entry<'g>>,
         need: Need,
-        mut found: Located<'g>,
+        mut first: Option<Located<'g>>,
     ) -> Option<Located<'g>> {
-        let first = cx.period();
-        while cx.weights.spares(&found.0, need) {
+        let generation = cx.period();
+        loop {
+            let found = first.take().or_else(|| self.next_stale(cx, newcomer))?;
+            if !cx.weights.spares(&found.0, need) {
+                return unlink(cx, found);
+            }
             // After two flips we have seen them all.
-            let mut spared = unfrozen(cx, found).filter(|_| cx.period() < first + 2)?;
+            let mut spared = unfrozen(cx, found).filter(|_| cx.period() < generation + 2)?;
             spared.remark(|_| Some(cx.stamp()));
-            found = self.next_stale(cx, newcomer)?;
         }
-        unlink(cx, found)
     }
 
     /// By this thread's sweep, or else from under the hand. If there is none it flips, and `new` stays recent.
@@ -240,8 +241,7 @@ impl Victims for Generational {
         one_of_many: bool,
     ) -> Option<Entry<'g>> {
         let found = one_of_many.then(|| stale_anywhere(cx)).flatten();
-        let found = found.or_else(|| self.next_stale(cx, newcomer))?;
-        Some(self.evict_beyond(cx, newcomer, need, found)?.0)
+        Some(self.evict_for(cx, newcomer, need, found)?.0)
     }
 
     /// Flips if the table is full and has no stale entry. `cause` stays recent.

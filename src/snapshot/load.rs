@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 
 use super::record::{Deadlines, Marks, Record, RecordReader, Types, unix_nanos};
 use super::{LoadReport, SnapshotError, SnapshotErrorKind};
-use crate::cache::core::Life;
+use crate::cache::Life;
 use crate::expiry::{Lifetime, NEVER};
 use crate::store::Store;
 use crate::{Cache, Table};
@@ -225,7 +225,8 @@ where
             if room.take(weigh(&key, &value)) || (occupied && cache.contains_key(&key)) {
                 match marks.lifetime {
                     Some(deadlines) => {
-                        core.insert((key, value), true, Life::Restored(lifetime(deadlines, start)))
+                        let life = Life::Restored(lifetime(deadlines, start));
+                        core.insert((key, value), true, || life)
                     }
                     None => cache.insert(key, value),
                 };

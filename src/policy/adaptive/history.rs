@@ -274,7 +274,7 @@ impl History {
     fn set_target(&self, target: u64) {
         // A small cache too must give a newcomer the time to be used again.
         let size = self.size as u64;
-        let most = (size * 3 / 4).max(size.clamp(1, 2));
+        let most = (size * 3 / 4).max(1);
         let least = (size / 100).max((size / 12).clamp(2, SMALL_WINDOW));
         self.counters.target.store(target.max(least).min(most), Relaxed);
     }
