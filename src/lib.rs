@@ -118,6 +118,7 @@ mod manual {
     }
     pages!(
         cache: "../docs/cache.md",
+        loading: "../docs/loading.md",
         migrating: "../docs/migrating.md",
         policies: "../docs/policies.md",
         reclamation: "../docs/reclamation.md"

@@ -169,7 +169,7 @@ impl<K, V> Flights<K, V> {
     #[inline]
     fn bucket(&self, hash: u64) -> &Flight<K, V> {
         // The bits just below those of the state, since a weak hash is spread only upwards.
-        &self.buckets[(hash >> 25) as usize % BUCKETS]
+        &self.buckets[(hash >> 25) as usize & (self.buckets.len() - 1)]
     }
 
     /// Starts to fetch the bucket of `hash`, which another core may have used last.

@@ -83,7 +83,7 @@ impl<V> Queue<V> {
     /// never were: a future that nobody polls any more mostly drops out before its turn comes.
     pub(super) fn vacate(&mut self) -> Option<Wakers> {
         self.vacant = self.len > 0;
-        let first = if self.wakers.len() <= FEW { 0 } else { self.newcomer };
+        let first = if self.wakers.len() > FEW { self.newcomer } else { 0 };
         let mut woken = self.wakers.split_off(&first);
         woken.extend(self.wakers.pop_first());
         self.newcomer = self.next;

@@ -17,7 +17,7 @@ type Current = Cell<Option<(Runner, bool)>>;
 #[cfg(not(gentab_shim))]
 thread_local!(static CURRENT: Current = const { Cell::new(None) });
 #[cfg(gentab_shim)]
-shim::thread_local!(static CURRENT: Current = Cell::new(None));
+shim::thread_local!(static CURRENT: Current = Cell::default());
 
 /// The wait-for graph of all jobs, with the number of waits on each edge. Only a loader that misses in
 /// a loading cache comes here.

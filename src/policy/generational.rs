@@ -10,8 +10,6 @@
 //! its inserts. It then notes the generation in the segment, as spent, and rebuilds it while it is
 //! emptiest. When no segment is left to claim, victims come from under the hand.
 
-use crossbeam_utils::CachePadded;
-
 use super::evictor::{Context, Evictor, Traits};
 use super::room::{TRIES, Victims, admit, in_a_crowd};
 use crate::engine::{Entry, GOLDEN, SEGMENT, Spot, TAG_BITS};
@@ -25,11 +23,14 @@ const STAMP: u64 = 63;
 /// An entry, and a hash of its segment.
 type Located<'g> = (Entry<'g>, u64);
 
+/// On lines of its own, since sweeps write it.
+#[derive(Default)]
+#[repr(align(128))]
 pub(super) struct Generational {
     /// The top bits of a hash, above the stamp of the generation for which it holds.
-    hand: CachePadded<AtomicU64>,
+    hand: AtomicU64,
     /// How many segments sweeps have claimed in this generation.
-    swept: CachePadded<AtomicUsize>,
+    swept: AtomicUsize,
 }
 
 fn stamp(generation: u64) -> Option<u8> {
@@ -38,7 +39,7 @@ fn stamp(generation: u64) -> Option<u8> {
 
 impl Generational {
     pub(super) fn boxed() -> Box<dyn Evictor> {
-        Box::new(Self { hand: CachePadded::default(), swept: CachePadded::default() })
+        Box::<Self>::default()
     }
 
     /// Keeps the hand on a stale entry after one near `hash` was promoted or unlinked by `cause`.

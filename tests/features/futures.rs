@@ -200,7 +200,10 @@ fn a_load_that_ends_during_any_look_up_of_a_caller_is_not_run_again() {
 fn the_callers_of_a_failing_source_are_polled_a_few_times_each() {
     for callers in [200, 1000] {
         let (cache, polls, loads) = (Numbers::new(10), Cell::new(0), Cell::new(0));
-        let load = || async { later(Err(loads.set(loads.get() + 1))).await };
+        let load = || async {
+            loads.set(loads.get() + 1);
+            later(Err(())).await
+        };
         let mut tasks = Vec::from_iter((0..callers).map(|_| {
             (Box::pin(cache.try_get_or_insert_with_async(1, load())), Arc::new(Bell(1.into())))
         }));

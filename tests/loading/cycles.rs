@@ -92,7 +92,7 @@ fn tasks_that_need_each_other_fail_and_those_that_share_a_third_do_not() {
         }))
     });
     let mut callers = [&0, &1, &2, &3].map(|key| started(cache.get(key)));
-    assert_eq!((0..10).map(|_| tasks.run()).last(), Some(0));
+    assert!((0..10).any(|_| tasks.run() == 0), "a load is still waiting");
     let [Ready(zero), Ready(one), two, three] = callers.each_mut().map(poll) else { panic!() };
     assert!(is_cycle(zero) && is_cycle(one));
     assert_eq!((two, three), (Ready(Ok(Some(7))), Ready(Ok(Some(7)))));
@@ -113,7 +113,7 @@ fn a_cycle_is_seen_after_a_job_has_taken_over_from_a_callers_own_loader() {
     tasks.run();
     drop(own);
     assert!(poll(&mut callers[0]).is_pending());
-    assert_eq!((0..10).map(|_| tasks.run()).last(), Some(0));
+    assert!((0..10).any(|_| tasks.run() == 0), "a load is still waiting");
     assert!(callers.iter_mut().all(|caller| matches!(poll(caller).map(is_cycle), Ready(true))));
 }
 

@@ -46,6 +46,7 @@ fn with_expiry() {
 
 #[test]
 fn with_exempt_entries() {
-    let make = || Subject::cache(Spread, |cache| cache.capacity(6).never_evict(|key, _| key.number() < 2));
+    let make =
+        || Subject::cache(Spread, |cache| cache.capacity(6).never_evict(|key, _| key.number() < 2));
     stop_everywhere(make, &["exempt::reserve", "generational::flip"]);
 }

@@ -34,7 +34,8 @@ impl EntryId {
 ///
 /// The cache calls it from one thread at a time. Each id gets one `insert`, any number of `read`
 /// and `overwrite` calls, and one `remove`. An entry that may not be evicted just now, since it is
-/// [exempt](crate::CacheBuilder::never_evict) or frees no weight, is removed and perhaps inserted again. Its methods must not call the cache.
+/// [exempt](crate::CacheBuilder::never_evict) or frees no weight, is removed and perhaps inserted again.
+/// Its methods must not call the cache.
 ///
 /// ```
 /// use gentab::policy::{EntryId, EvictionOrder};
