@@ -20,7 +20,7 @@ use std::process::ExitCode;
 
 use gentab::{Cache, Policy};
 use rand::rngs::StdRng;
-use rand::{Rng, SeedableRng};
+use rand::{RngExt, SeedableRng};
 
 use options::{Budget, HELP, Options, Source, UsageError};
 use run::Outcome;

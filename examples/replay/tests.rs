@@ -51,12 +51,16 @@ fn keys_are_text_rather_than_numbers() {
 
 #[test]
 fn a_bad_trace_names_its_cause() {
-    let cases: [(&[u8], &str); 9] = [
+    let cases: [(&[u8], &str); 13] = [
         (b"", "empty"),
         (b"\xEF\xBB\xBF\r\n \n", "empty"),
         (b"\xFF\xFE", "empty"),
         (b"\xFD7zXZ\0\0", "xz -dc"),
         (b"\x1F\x8B\x08", "gzip -dc"),
+        (b"BZh91AY&SY\x12\0", "bzip2 -dc"),
+        (b"BZh9\x17rE8P\x90\0\0", "bzip2 -dc"),
+        (b"\x04\x22\x4D\x18d@", "lz4 -dc"),
+        (b"BZh9\nkey\n\x01\0\x02", "line 3 has a NUL byte; a trace is text"),
         (b"a\0\n\0", "byte-order mark"),
         (b"\xFF\xFE\0\0a\0\0\0", "NUL"),
         (b"\xFF\xFEa\0\n\0b", "line 2"),

@@ -7,12 +7,25 @@ use std::io::{self, BufRead, Read};
 const UTF8_BOM: &[u8] = b"\xEF\xBB\xBF";
 
 /// Magic numbers of compressed files, each with the command that unpacks it.
-const COMPRESSED: [(&[u8], &str); 4] = [
+const COMPRESSED: [(&[u8], &str); 9] = [
     (b"\xFD7zXZ\0", "xz -dc"),
     (b"\x1F\x8B", "gzip -dc"),
     (b"\x28\xB5\x2F\xFD", "zstd -dc"),
     (b"PK\x03\x04", "unzip -p"),
+    (b"BZh", "bzip2 -dc"),
+    (b"\x04\x22\x4D\x18", "lz4 -dc"),
+    (b"\x5D\0\0", "xz -dc"),
+    (b"LZIP\x01", "lzip -dc"),
+    (b"7z\xBC\xAF\x27\x1C", "7z x -so"),
 ];
+
+/// The command that unpacks a file that starts with `head`, if it is compressed.
+fn unpacker(head: &[u8]) -> Option<&'static str> {
+    let (magic, command) = COMPRESSED.iter().find(|(magic, _)| head.starts_with(magic))?;
+    // A key may begin with bzip2's three letters, but not go on as its first block, or its end, does.
+    let is_block = matches!(head.get(4..), Some(b"1AY&SY" | b"\x17rE8P\x90"));
+    (*magic != b"BZh" || is_block).then_some(command)
+}
 
 /// A request log whose keys are numbered, so that no text is hashed while a cache is timed.
 #[derive(Debug, PartialEq)]
@@ -35,8 +48,10 @@ pub enum TraceError {
     Empty,
     /// The input is an archive, which the given command unpacks.
     Compressed(&'static str),
-    /// The input holds a NUL byte.
-    NotText,
+    /// The input holds a NUL byte, on the given line.
+    NotText(usize),
+    /// The input looks like UTF-16 without a byte-order mark, or like UTF-32.
+    Wide,
     /// The input starts as UTF-16 and breaks off on the given line.
     BadUtf16(usize),
     /// The given line, which has this text, does not end with a size.
@@ -51,8 +66,12 @@ impl fmt::Display for TraceError {
             Self::Compressed(command) => {
                 write!(f, "this is compressed; pipe `{command}` into `replay -`")
             }
-            Self::NotText => f.write_str(
-                "found a NUL byte; a trace is text, and UTF-16 needs its byte-order mark",
+            Self::NotText(line) => write!(
+                f,
+                "line {line} has a NUL byte; a trace is text, so unpack or convert a binary file first"
+            ),
+            Self::Wide => f.write_str(
+                "its NUL bytes look like UTF-32, or UTF-16 without its byte-order mark; save it as UTF-8",
             ),
             Self::BadUtf16(line) => write!(f, "line {line} is not valid UTF-16"),
             Self::BadSize(line, text) => write!(
@@ -99,12 +118,16 @@ impl Trace {
 
     fn decode(mut input: impl BufRead, split: Split<'_>) -> Result<Self, TraceError> {
         let mut head = Vec::new();
-        input.by_ref().take(6).read_to_end(&mut head)?;
-        if let Some((_, command)) = COMPRESSED.iter().find(|(magic, _)| head.starts_with(magic)) {
+        input.by_ref().take(10).read_to_end(&mut head)?;
+        if let Some(command) = unpacker(&head) {
             return Err(TraceError::Compressed(command));
         }
         let input = head.chain(input);
         match head[..] {
+            [0xFF, 0xFE, 0, 0, ..] | [0, 0, 0xFE, 0xFF, ..] => Err(TraceError::Wide),
+            [b' '..=b'~', 0, 1..=b'~', 0, ..] | [0, b' '..=b'~', 0, 1..=b'~', ..] => {
+                Err(TraceError::Wide)
+            }
             [0xFF, 0xFE, ..] => Self::from_lines(&utf16(input, u16::from_le_bytes)?[..], split),
             [0xFE, 0xFF, ..] => Self::from_lines(&utf16(input, u16::from_be_bytes)?[..], split),
             _ => Self::from_lines(input, split),
@@ -132,7 +155,7 @@ impl Trace {
         for byte in input.by_ref().bytes() {
             let byte = byte?;
             match byte {
-                0 => return Err(TraceError::NotText),
+                0 => return Err(TraceError::NotText(number)),
                 b'\n' if last == b'\r' => {}
                 b'\n' | b'\r' => {
                     end_line(&mut line, number)?;

@@ -2,14 +2,12 @@
 
 use std::collections::{HashMap, HashSet};
 use std::path::Path;
-use std::time::Duration;
 
-use bytesize::ByteSize;
 use toml::de::{DeTable, DeValue};
 
 use super::text::{self, line_at};
+use super::value::{accepted, with_value};
 use super::{ConfigError, ConfigErrorKind, EffectiveSettings, Setting, Settings};
-use crate::Policy;
 
 /// Bounds the work of resolving a name, and the memory that a file's nested tables can ask for.
 const MAX_NAME_BYTES: usize = 255;
@@ -70,7 +68,11 @@ impl Parser<'_> {
                 _ => format!("{name}.{}", key.get_ref()),
             };
             let error = |kind, message: String| {
-                ConfigError::new(kind, message)
+                let written = [
+                    &*path,
+                    text.get(value.span()).filter(|_| value.get_ref().is_str()).unwrap_or(""),
+                ];
+                ConfigError::new(kind, message + &hidden_character(&written.concat()))
                     .on_line(line_at(text, key.span().start))
                     .for_key(&path)
             };
@@ -91,100 +93,15 @@ impl Parser<'_> {
             }
             let settings = self.config.0.entry(name.to_owned()).or_default();
             *settings =
-                with_value(settings.clone(), setting, value.get_ref()).ok_or_else(|| {
+                with_value(settings.clone(), setting, value.get_ref()).map_err(|cause| {
                     let found = excerpt(text.get(value.span()).unwrap_or_default());
-                    let message = format!("found {found}; expected {}", accepted(setting));
+                    let cause = cause.map_or(String::new(), |cause| format!("; {cause}"));
+                    let message = format!("found {found}; expected {}{cause}", accepted(setting));
                     error(ConfigErrorKind::InvalidValue, message)
                 })?;
         }
         Ok(())
     }
-}
-
-fn with_value(settings: Settings, setting: Setting, value: &DeValue<'_>) -> Option<Settings> {
-    let with_duration = |field: fn(&mut Settings) -> &mut Option<Option<Duration>>| {
-        let mut settings = settings.clone();
-        *field(&mut settings) = Some(limit(value, duration)?);
-        Some(settings)
-    };
-    Some(match setting {
-        Setting::Capacity => settings.capacity(limit(value, count)?),
-        Setting::MaxWeight => settings.max_weight(limit(value, weight)?),
-        Setting::TimeToLive => settings.time_to_live(limit(value, duration)?),
-        Setting::TimeToIdle => settings.time_to_idle(limit(value, duration)?),
-        Setting::Policy => settings.policy(value.as_str()?.trim().parse().ok()?),
-        Setting::PendingLimit => settings.pending_limit(count(value).filter(|&size| size > 0)?),
-        Setting::Statistics => settings.statistics(value.as_bool()?),
-        Setting::DropPromptly => settings.drop_promptly(value.as_bool()?),
-        Setting::RefreshAfter => with_duration(|it| &mut it.refresh_after)?,
-        Setting::RefreshJitter => with_duration(|it| &mut it.refresh_jitter)?,
-        Setting::LoadTimeout => with_duration(|it| &mut it.load_timeout)?,
-        Setting::FailureBackoff => with_duration(|it| &mut it.failure_backoff)?,
-        Setting::MaxFailureBackoff => with_duration(|it| &mut it.max_failure_backoff)?,
-        Setting::AbsentTimeToLive => with_duration(|it| &mut it.absent_time_to_live)?,
-    })
-}
-
-fn accepted(setting: Setting) -> String {
-    match setting {
-        Setting::Capacity => r#"a whole number of entries from 0 up, such as 10_000, or "off""#,
-        Setting::MaxWeight => {
-            r#"a whole number from 0 up, a size such as "64 MiB" (B, kB, MB, GB, TB, KiB, MiB, GiB, TiB), or "off""#
-        }
-        Setting::TimeToLive | Setting::TimeToIdle | Setting::RefreshAfter | Setting::RefreshJitter | Setting::LoadTimeout | Setting::FailureBackoff | Setting::MaxFailureBackoff | Setting::AbsentTimeToLive => {
-            r#"a duration above zero such as "90s" or "1h 30m" (ns, us, ms, s, m, h, d, w), or "off""#
-        }
-        Setting::Policy => {
-            let names: Vec<_> = Policy::ALL.iter().map(|name| format!("\"{name}\"")).collect();
-            return format!("one of {}", names.join(", "));
-        }
-        Setting::PendingLimit => "a whole number from 1 up",
-        Setting::Statistics | Setting::DropPromptly => "true or false",
-    }
-    .to_owned()
-}
-
-/// A limit's value, or `Some(None)` if it is switched off.
-fn limit<T>(value: &DeValue<'_>, parse: fn(&DeValue<'_>) -> Option<T>) -> Option<Option<T>> {
-    match value {
-        DeValue::String(word) if word.trim().eq_ignore_ascii_case("off") => Some(None),
-        _ => parse(value).map(Some),
-    }
-}
-
-fn whole_number(value: &DeValue<'_>) -> Option<u64> {
-    let number = value.as_integer()?;
-    u64::from_str_radix(number.as_str(), number.radix()).ok()
-}
-
-fn count(value: &DeValue<'_>) -> Option<usize> {
-    // One file should serve 32-bit machines too, where a larger limit can never be reached anyway.
-    whole_number(value).map(|number| number.try_into().unwrap_or(usize::MAX))
-}
-
-fn weight(value: &DeValue<'_>) -> Option<u64> {
-    let Some(size) = value.as_str() else {
-        return whole_number(value);
-    };
-    // `ByteSize` saturates where it overflows.
-    let bytes = size.trim().parse::<ByteSize>().ok()?.as_u64();
-    (bytes < u64::MAX).then_some(bytes)
-}
-
-fn duration(value: &DeValue<'_>) -> Option<Duration> {
-    let is_numeric = |c: char| c.is_ascii_digit() || c == '.';
-    let (mut rest, mut total) = (value.as_str()?.trim(), Duration::ZERO);
-    // Term by term, because humantime reads "1 30m" as 130 minutes, and its own sum can panic.
-    while !rest.is_empty() {
-        let (number, tail) = rest.split_at(rest.find(|c| !is_numeric(c))?);
-        let (unit, tail) = tail.split_at(tail.find(is_numeric).unwrap_or(tail.len()));
-        // To humantime "5M" is five months, which is seldom what its writer meant.
-        let unit = Some(unit.trim()).filter(|unit| !["", "M"].contains(unit))?.to_lowercase();
-        total = total.checked_add(humantime::parse_duration(&format!("{number}{unit}")).ok()?)?;
-        rest = tail;
-    }
-    // Zero means "never" to some and "at once" to others.
-    (!total.is_zero()).then_some(total)
 }
 
 /// Adds the key and what it accepts where the line shows them, as in `time_to_live = 90s`.
@@ -196,12 +113,7 @@ fn syntax_error(text: &str, error: &toml::de::Error) -> ConfigError {
     };
     let number = line_at(text, span.start);
     let line = text.lines().nth(number - 1).unwrap_or_default();
-    let mut message = format!("{cause} in `{}`", excerpt(line.trim()));
-    // Text pasted from a document brings spaces and quotes that only look right.
-    let is_lookalike = |c: &char| !c.is_ascii() && c.is_whitespace() || "\u{200B}‘’“”".contains(*c);
-    if let Some(found) = line.chars().find(is_lookalike) {
-        message += &format!("; U+{:04X} is not a plain space or quote", u32::from(found));
-    }
+    let message = format!("{cause} in `{}`{}", excerpt(line.trim()), hidden_character(line));
     let key = line.split_once('=').map_or("", |(key, _)| key.trim());
     match key.rsplit('.').next().and_then(Setting::from_key) {
         Some(setting) => {
@@ -210,6 +122,28 @@ fn syntax_error(text: &str, error: &toml::de::Error) -> ConfigError {
         None => syntax(message),
     }
     .on_line(number)
+}
+
+/// A clause that names the first character of `text` that cannot be seen, or only looks right. Pasted text
+/// and joined files bring these.
+fn hidden_character(text: &str) -> String {
+    let clause = |c: char| {
+        let what = match c {
+            '\u{FEFF}' => {
+                "is a byte-order mark, which may stand only at the start of the file: delete it"
+            }
+            '\u{AD}'
+            | '\u{200C}'..='\u{200F}'
+            | '\u{202A}'..='\u{202E}'
+            | '\u{2060}'..='\u{2069}' => "is an invisible character: delete it",
+            '\u{200B}' | '‘' | '’' | '“' | '”' | '„' => "is not a plain space or quote",
+            _ if c.is_whitespace() && !c.is_ascii() => "is not a plain space or quote",
+            _ if c.is_control() && !c.is_whitespace() => "is a control character: delete it",
+            _ => return None,
+        };
+        Some(format!("; U+{:04X} {what}", u32::from(c)))
+    };
+    text.chars().find_map(clause).unwrap_or_default()
 }
 
 fn excerpt(text: &str) -> String {

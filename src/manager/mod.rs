@@ -26,6 +26,7 @@ mod member;
 mod reconfigure;
 mod settings;
 mod text;
+mod value;
 
 use std::collections::BTreeMap;
 use std::hash::Hash;

@@ -1,20 +1,25 @@
-//! Turns one key or value into bytes that are known to load again.
+//! Turns one key or value into bytes that are known to load as that value, and back.
 //!
-//! Postcard is small, fast and exact, but says nothing about types, so it is the choice only when the
-//! header describes the type completely and the value survives the trip. MessagePack carries field
-//! names and kinds of value, and takes everything else but `Some(None)`.
+//! Postcard is small, fast and exact, but says nothing about types, so it is the first choice only when
+//! the header describes the type completely. MessagePack carries field names and kinds of value. Whichever
+//! is tried, the bytes are decoded at once, and the copy must have the value's [digest](Digest).
 
-use std::marker::PhantomData;
+use std::mem::discriminant;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::digest::Digest;
-use super::shape::Shape;
-use super::{Part, SnapshotError, SnapshotErrorKind};
+use super::guard::Rules;
+use super::resolve::resolve;
+use super::shape::{Fact, Fit, Node, Shape};
+use super::{LoadOptions, Part, SnapshotError, SnapshotErrorKind};
 
-/// How deep MessagePack may nest: within a thread's usual stack even in a debug build.
+/// How deep MessagePack's arrays and maps may nest.
 const MAX_NESTING: usize = 512;
+
+/// How many copies must serialize alike before it is certain that they differ from the value.
+const COPIES: usize = 32;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Encoding {
@@ -22,107 +27,202 @@ pub(super) enum Encoding {
     MessagePack,
 }
 
-pub(super) struct Codec<T> {
-    part: Part,
-    pub(super) shape: Shape,
-    of: PhantomData<fn(T) -> T>,
+impl Encoding {
+    fn read<T: DeserializeOwned>(self, bytes: &[u8], rules: Rules) -> Result<T, String> {
+        match self {
+            Self::Postcard => {
+                let mut input = postcard::Deserializer::from_bytes(bytes);
+                let value = T::deserialize(rules.guard(&mut input)).map_err(text)?;
+                match input.finalize() {
+                    Ok([]) => Ok(value),
+                    _ => Err(text("bytes are left over")),
+                }
+            }
+            Self::MessagePack => {
+                let mut input = rmp_serde::Deserializer::from_read_ref(bytes).with_human_readable();
+                input.set_max_depth(MAX_NESTING);
+                T::deserialize(rules.guard(&mut input)).map_err(text)
+            }
+        }
+    }
 }
 
-impl<T: DeserializeOwned> Codec<T> {
-    pub(super) fn new(part: Part) -> Self {
-        Self { part, shape: Shape::of::<T>(), of: PhantomData }
-    }
+#[cold]
+fn text(error: impl ToString) -> String {
+    error.to_string()
+}
 
-    /// Appends `value` to `output`.
-    #[inline]
-    pub(super) fn encode(&self, value: &T, output: &mut Vec<u8>) -> Result<Encoding, SnapshotError>
-    where
-        T: Serialize,
-    {
-        let digest = Digest::of(value).map_err(|error| self.unsavable(error.to_string()))?;
-        if self.shape.complete || digest.some_nil {
-            let start = output.len();
-            let survives = append_postcard(value, output).is_ok()
-                && from_postcard::<T>(&output[start..])
-                    .is_ok_and(|copy| Digest::of(&copy) == Ok(digest));
-            if survives {
-                return Ok(Encoding::Postcard);
-            }
-            output.truncate(start);
-        }
-        self.encode_described(value, digest, output)
-    }
-
-    fn encode_described(
+/// A key or a value with its type erased, so that the rest of a save is compiled once.
+pub(super) trait Savable {
+    fn write(
         &self,
-        value: &T,
-        digest: Digest,
+        encoding: Encoding,
         output: &mut Vec<u8>,
-    ) -> Result<Encoding, SnapshotError>
-    where
-        T: Serialize,
-    {
-        if digest.some_nil {
-            return Err(self.unsavable(
+        digest: &Digest,
+    ) -> Result<(), String>;
+
+    /// Decodes `output` from `start` on. Returns the sum of the copy, and whether that is the same variant.
+    fn copy(
+        &self,
+        encoding: Encoding,
+        output: &mut Vec<u8>,
+        start: usize,
+        rules: Rules,
+    ) -> Result<(u64, bool), String>;
+}
+
+impl<T: Serialize + DeserializeOwned> Savable for T {
+    fn write(
+        &self,
+        encoding: Encoding,
+        output: &mut Vec<u8>,
+        digest: &Digest,
+    ) -> Result<(), String> {
+        let value = digest.of(self);
+        match encoding {
+            Encoding::Postcard => postcard::to_io(&value, output).map(drop).map_err(text),
+            Encoding::MessagePack => {
+                // Untagged and flattened types always read their content in its human-readable form.
+                let serializer = rmp_serde::Serializer::new(output);
+                value
+                    .serialize(&mut serializer.with_struct_map().with_human_readable())
+                    .map_err(text)
+            }
+        }
+    }
+
+    fn copy(
+        &self,
+        encoding: Encoding,
+        output: &mut Vec<u8>,
+        start: usize,
+        rules: Rules,
+    ) -> Result<(u64, bool), String> {
+        let (copy, end, digest) =
+            (encoding.read::<T>(&output[start..], rules)?, output.len(), Digest::default());
+        let written = copy.write(encoding, output, &digest);
+        output.truncate(end);
+        written.map(|()| (digest.sum.get(), discriminant(&copy) == discriminant(self)))
+    }
+}
+
+pub(super) struct Encoder<'a> {
+    part: Part,
+    shape: &'a Shape,
+    rules: Rules,
+}
+
+impl<'a> Encoder<'a> {
+    pub(super) fn new(part: Part, shape: &'a Shape) -> Self {
+        Self { part, shape, rules: Rules::new() }
+    }
+
+    /// Appends `value` to `output`. After an error, a part of it may be there.
+    #[inline]
+    pub(super) fn encode(
+        &self,
+        value: &dyn Savable,
+        output: &mut Vec<u8>,
+    ) -> Result<Encoding, SnapshotError> {
+        let start = output.len();
+        if self.shape.complete && self.attempt(Encoding::Postcard, value, output).is_ok() {
+            return Ok(Encoding::Postcard);
+        }
+        output.truncate(start);
+        let Err(detail) = self.attempt(Encoding::MessagePack, value, output) else {
+            return Ok(Encoding::MessagePack);
+        };
+        output.truncate(start);
+        if !self.shape.complete && self.attempt(Encoding::Postcard, value, output).is_ok() {
+            return Ok(Encoding::Postcard);
+        }
+        Err(SnapshotError::new(SnapshotErrorKind::Unsavable { part: self.part, detail }))
+    }
+
+    #[inline]
+    fn attempt(
+        &self,
+        encoding: Encoding,
+        value: &dyn Savable,
+        output: &mut Vec<u8>,
+    ) -> Result<(), String> {
+        let start = output.len();
+        let digest = Digest::default();
+        value.write(encoding, output, &digest)?;
+        if encoding == Encoding::MessagePack && digest.some_nil.get() {
+            return Err(text(
                 "it holds a `Some` around `None`, `()` or a null, which would load as `None` in a \
-                 type that needs a self-describing encoding; use an enum for that option"
-                    .to_owned(),
+                 type that needs a self-describing encoding; use an enum for that option",
             ));
         }
-        let start = output.len();
-        // Untagged and flattened types always read their content in its human-readable form.
-        let mut serializer =
-            rmp_serde::Serializer::new(&mut *output).with_struct_map().with_human_readable();
-        value.serialize(&mut serializer).map_err(|error| self.unsavable(error.to_string()))?;
-        from_message_pack::<T>(&output[start..]).map_err(|error| {
-            self.unsavable(format!("its `Deserialize` refuses what its `Serialize` wrote: {error}"))
+        let mut rules = self.rules;
+        rules.whole_tuples = digest.unplaced.get();
+        let mut copy = || value.copy(encoding, output, start, rules);
+        let (sum, same_variant) = copy().map_err(|error| {
+            format!("its `Deserialize` refuses what its `Serialize` wrote: {error}")
         })?;
-        Ok(Encoding::MessagePack)
+        // Two variants of an untagged enum can serialize alike.
+        if !same_variant && self.shape.is_opaque() {
+            return Err(text("it would load as another variant, which its content also fits"));
+        }
+        // No digest can vouch for a type that serializes anew each time, such as a `HashSet` in a string.
+        let mut varies = || (0..COPIES).any(|_| copy().is_ok_and(|other| other.0 != sum));
+        if sum == digest.sum.get() || encoding == Encoding::MessagePack && varies() {
+            return Ok(());
+        }
+        Err(text(
+            "it would load as another value; the usual causes are an untagged variant whose content fits \
+             an earlier one, and a tuple that skips an element before its last",
+        ))
+    }
+}
+
+pub(super) struct Decoder {
+    part: Part,
+    rules: Rules,
+    /// The shape in the file, and how this type fits it, unless they are the same.
+    saved: Option<(Node, Fit)>,
+}
+
+impl Decoder {
+    /// Refuses a file of another type.
+    pub(super) fn new(
+        part: Part,
+        shape: &Shape,
+        saved: Vec<Fact>,
+        options: LoadOptions,
+    ) -> Result<Self, SnapshotError> {
+        let mut decoder = Self { part, rules: Rules::new(), saved: None };
+        if let Some(saved) = Node::from_facts(saved) {
+            let fit = shape.fit(&saved, options.allow_additions);
+            let fit = fit.map_err(|detail| decoder.wrong_type(detail))?;
+            decoder.saved = (fit != Fit::Same).then_some((saved, fit));
+        }
+        Ok(decoder)
     }
 
     #[inline]
-    pub(super) fn decode(&self, encoding: Encoding, bytes: &[u8]) -> Result<T, SnapshotError> {
-        let refused = |error: &dyn std::error::Error| {
-            self.wrong_type(format!("an entry does not deserialize: {error}"))
+    pub(super) fn decode<T: DeserializeOwned>(
+        &self,
+        encoding: Encoding,
+        bytes: &[u8],
+    ) -> Result<T, SnapshotError> {
+        let resolved = match &self.saved {
+            Some((saved, fit)) if encoding == Encoding::Postcard => {
+                resolve(saved, bytes).or_else(|| {
+                    let beyond = "it nests beyond the part of its old type that the file describes";
+                    (*fit == Fit::Grown).then(|| Err(text(beyond)))
+                })
+            }
+            _ => None,
         };
-        match encoding {
-            Encoding::Postcard => from_postcard(bytes).map_err(|error| refused(&error)),
-            Encoding::MessagePack => from_message_pack(bytes).map_err(|error| refused(&error)),
-        }
+        resolved
+            .unwrap_or_else(|| encoding.read(bytes, self.rules))
+            .map_err(|error| self.wrong_type(format!("an entry does not deserialize: {error}")))
     }
 
     #[cold]
-    pub(super) fn wrong_type(&self, detail: String) -> SnapshotError {
-        let part = self.part;
-        SnapshotError::new(SnapshotErrorKind::WrongType { part, detail })
+    fn wrong_type(&self, detail: String) -> SnapshotError {
+        SnapshotError::new(SnapshotErrorKind::WrongType { part: self.part, detail })
     }
-
-    #[cold]
-    fn unsavable(&self, detail: String) -> SnapshotError {
-        let part = self.part;
-        SnapshotError::new(SnapshotErrorKind::Unsavable { part, detail })
-    }
-}
-
-#[inline]
-pub(super) fn append_postcard<T: Serialize>(
-    value: &T,
-    output: &mut Vec<u8>,
-) -> postcard::Result<()> {
-    postcard::to_io(value, output).map(drop)
-}
-
-/// Fails unless the value takes up all of `bytes`.
-#[inline]
-pub(super) fn from_postcard<T: DeserializeOwned>(bytes: &[u8]) -> postcard::Result<T> {
-    match postcard::take_from_bytes(bytes)? {
-        (value, []) => Ok(value),
-        _ => Err(postcard::Error::DeserializeBadEncoding),
-    }
-}
-
-fn from_message_pack<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, rmp_serde::decode::Error> {
-    let mut deserializer = rmp_serde::Deserializer::from_read_ref(bytes).with_human_readable();
-    deserializer.set_max_depth(MAX_NESTING);
-    T::deserialize(&mut deserializer)
 }

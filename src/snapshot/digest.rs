@@ -1,205 +1,286 @@
 //! A digest of what a value serializes, to tell whether it came back from an encoding as it went in.
 //!
-//! It is never stored. Sequences and maps are summed without regard to order, because a `HashSet`
+//! It is taken while the value is encoded, so it fits the bytes even if another thread changes the value in
+//! place. It is never stored. Sequences and maps are summed without regard to order, because a `HashSet`
 //! comes back in another one.
 
+use std::any::type_name;
+use std::cell::Cell;
 use std::hash::{BuildHasher, Hash};
 
-use foldhash::fast::FixedState;
-use serde::de::value::Error;
-use serde::ser::{self, Serialize, Serializer};
+use foldhash::quality::FixedState;
+use serde::ser::{self, Error, Serialize, Serializer};
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+/// How deep a value may nest, counting every option and newtype.
+const MAX_DEPTH: usize = 4096;
+
+#[derive(Default)]
 pub(super) struct Digest {
-    sum: u64,
-    /// MessagePack writes this value as nil.
-    nil: bool,
-    /// Somewhere in it is a `Some` around a nil, which MessagePack would turn into `None`.
-    pub(super) some_nil: bool,
+    pub(super) sum: Cell<u64>,
+    /// Whether the last step was a `Some`.
+    in_some: Cell<bool>,
+    /// Whether there is a `Some` around what MessagePack writes as nil, and so reads as `None`.
+    pub(super) some_nil: Cell<bool>,
+    /// Whether there is an element of a tuple whose place in the tuple is unknown.
+    pub(super) unplaced: Cell<bool>,
 }
 
 impl Digest {
+    /// `value`, in a form that adds to this digest as it is serialized.
     #[inline]
-    pub(super) fn of<T: Serialize + ?Sized>(value: &T) -> Result<Self, Error> {
-        value.serialize(Digester)
+    pub(super) fn of<'a, T: ?Sized>(&'a self, value: &'a T) -> Digested<'a, T> {
+        Digested { value, digest: self, depth: 0 }
     }
 
     #[inline]
-    fn leaf(value: impl Hash) -> Self {
-        Self { sum: FixedState::default().hash_one(value), nil: false, some_nil: false }
-    }
-
-    #[inline]
-    fn then(self, next: Self) -> Self {
-        Self { some_nil: self.some_nil | next.some_nil, ..Self::leaf((self.sum, next.sum)) }
-    }
-
-    #[inline]
-    fn add(&mut self, other: Self) {
-        self.sum = self.sum.wrapping_add(other.sum);
-        self.some_nil |= other.some_nil;
+    fn mix(&self, step: impl Hash) {
+        self.sum.set(FixedState::default().hash_one((self.sum.get(), step)));
+        self.in_some.set(false);
     }
 }
 
-struct Digester;
+pub(super) struct Digested<'a, T: ?Sized> {
+    value: &'a T,
+    digest: &'a Digest,
+    depth: usize,
+}
 
+impl<T: Serialize + ?Sized> Serialize for Digested<'_, T> {
+    #[inline]
+    fn serialize<S: Serializer>(&self, inner: S) -> Result<S::Ok, S::Error> {
+        let Self { value, digest, depth } = *self;
+        if depth > MAX_DEPTH {
+            return Err(S::Error::custom(format_args!("its depth is over {MAX_DEPTH} levels")));
+        }
+        let at = Parent { digest, depth, start: address(value), size: size_of_val(value) };
+        value.serialize(Tee(inner, at))
+    }
+}
+
+fn address<T: ?Sized>(value: &T) -> usize {
+    std::ptr::from_ref(value).addr()
+}
+
+/// The value that is being serialized.
+#[derive(Clone, Copy)]
+struct Parent<'a> {
+    digest: &'a Digest,
+    depth: usize,
+    start: usize,
+    size: usize,
+}
+
+impl<'a> Parent<'a> {
+    #[inline]
+    fn child<T: ?Sized>(self, value: &'a T) -> Digested<'a, T> {
+        Digested { value, digest: self.digest, depth: self.depth + 1 }
+    }
+
+    /// Serde does not say which elements of a tuple it skips, but the offsets of the others show that.
+    /// Behind a pointer there is only their type to go by.
+    #[inline]
+    fn place<T: ?Sized>(self, element: &T) {
+        let offset = address(element).wrapping_sub(self.start);
+        if offset < self.size || size_of_val(element) == 0 && offset == self.size {
+            self.digest.mix(offset);
+        } else {
+            self.digest.unplaced.set(true);
+            self.digest.mix(type_name::<T>());
+        }
+    }
+
+    /// Runs `item` on a sum of its own, and adds that.
+    #[inline]
+    fn in_any_order<R>(self, item: impl FnOnce() -> R) -> R {
+        let others = self.digest.sum.replace(0);
+        let result = item();
+        self.digest.sum.set(others.wrapping_add(self.digest.sum.get()));
+        result
+    }
+}
+
+/// A serializer, or a part of one, that passes on what it digests.
+struct Tee<'a, S>(S, Parent<'a>);
+
+type Name = &'static str;
+
+/// Each method has a number, which tells a `u8` from a `u64` and bytes from a string.
 macro_rules! leaves {
-    ($($method:ident($type:ty) $(.$bits:ident())?;)*) => {$(
+    ($($kind:literal $method:ident($($name:ident: $type:ty),*) $step:expr;)*) => {$(
         #[inline]
-        fn $method(self, value: $type) -> Result<Digest, Error> {
-            Ok(Digest::leaf(value$(.$bits())?))
+        fn $method(self, $($name: $type),*) -> Result<S::Ok, S::Error> {
+            self.1.digest.mix(($kind as u8, $step));
+            self.0.$method($($name),*)
         }
     )*};
 }
 
 macro_rules! openers {
-    ($($method:ident($($name:tt: $type:ty),*) $seed:expr;)*) => {$(
+    ($($kind:literal $method:ident($($name:ident: $type:ty),*) $step:expr => $part:ident;)*) => {$(
+        type $part = Tee<'a, S::$part>;
+
         #[inline]
-        fn $method(self, $($name: $type),*) -> Result<Digest, Error> {
-            Ok(Digest::leaf($seed))
+        fn $method(self, $($name: $type),*) -> Result<Self::$part, S::Error> {
+            self.1.digest.mix(($kind as u8, $step));
+            Ok(Tee(self.0.$method($($name),*)?, self.1))
         }
     )*};
 }
 
-type Name = &'static str;
+impl<S> Tee<'_, S> {
+    fn nil(self) -> S {
+        let digest = self.1.digest;
+        digest.some_nil.set(digest.some_nil.get() | digest.in_some.get());
+        digest.mix(0_u8);
+        self.0
+    }
+}
 
-impl Serializer for Digester {
-    type Ok = Digest;
-    type Error = Error;
-    type SerializeSeq = Digest;
-    type SerializeTuple = Digest;
-    type SerializeTupleStruct = Digest;
-    type SerializeTupleVariant = Digest;
-    type SerializeMap = MapDigest;
-    type SerializeStruct = Digest;
-    type SerializeStructVariant = Digest;
+impl<'a, S: Serializer> Serializer for Tee<'a, S> {
+    type Ok = S::Ok;
+    type Error = S::Error;
+    type SerializeMap = MapTee<'a, S::SerializeMap>;
 
     leaves! {
-        serialize_bool(bool);
-        serialize_i8(i8);
-        serialize_i16(i16);
-        serialize_i32(i32);
-        serialize_i64(i64);
-        serialize_i128(i128);
-        serialize_u8(u8);
-        serialize_u16(u16);
-        serialize_u32(u32);
-        serialize_u64(u64);
-        serialize_u128(u128);
-        serialize_f32(f32).to_bits();
-        serialize_f64(f64).to_bits();
-        serialize_char(char);
-        serialize_str(&str);
-        serialize_bytes(&[u8]);
-        serialize_unit_struct(Name);
+        1 serialize_bool(value: bool) value;
+        2 serialize_i8(value: i8) value;
+        3 serialize_i16(value: i16) value;
+        4 serialize_i32(value: i32) value;
+        5 serialize_i64(value: i64) value;
+        6 serialize_i128(value: i128) value;
+        7 serialize_u8(value: u8) value;
+        8 serialize_u16(value: u16) value;
+        9 serialize_u32(value: u32) value;
+        10 serialize_u64(value: u64) value;
+        11 serialize_u128(value: u128) value;
+        12 serialize_f32(value: f32) value.to_bits();
+        13 serialize_f64(value: f64) value.to_bits();
+        14 serialize_char(value: char) value;
+        15 serialize_str(value: &str) value;
+        16 serialize_bytes(value: &[u8]) value;
+        17 serialize_unit_struct(name: Name) name;
+        18 serialize_unit_variant(name: Name, index: u32, variant: Name) (name, index);
     }
 
     openers! {
-        serialize_unit_variant(_: Name, index: u32, _: Name) index;
-        serialize_seq(_: Option<usize>) 0;
-        serialize_tuple(len: usize) len;
-        serialize_tuple_struct(_: Name, len: usize) len;
-        serialize_tuple_variant(_: Name, index: u32, _: Name, _: usize) index;
-        serialize_struct(_: Name, len: usize) len;
-        serialize_struct_variant(_: Name, index: u32, _: Name, _: usize) index;
+        19 serialize_seq(len: Option<usize>) () => SerializeSeq;
+        20 serialize_tuple(len: usize) () => SerializeTuple;
+        21 serialize_tuple_struct(name: Name, len: usize) name => SerializeTupleStruct;
+        22 serialize_tuple_variant(name: Name, index: u32, variant: Name, len: usize) (name, index)
+            => SerializeTupleVariant;
+        23 serialize_struct(name: Name, len: usize) name => SerializeStruct;
+        24 serialize_struct_variant(name: Name, index: u32, variant: Name, len: usize) (name, index)
+            => SerializeStructVariant;
     }
 
-    fn serialize_unit(self) -> Result<Digest, Error> {
-        Ok(Digest { nil: true, ..Digest::leaf(0) })
+    fn serialize_unit(self) -> Result<S::Ok, S::Error> {
+        self.nil().serialize_unit()
     }
 
-    fn serialize_none(self) -> Result<Digest, Error> {
-        self.serialize_unit()
+    fn serialize_none(self) -> Result<S::Ok, S::Error> {
+        let digest = self.1.digest;
+        let inner = self.nil();
+        digest.mix(25_u8);
+        inner.serialize_none()
     }
 
-    fn serialize_some<T: Serialize + ?Sized>(self, value: &T) -> Result<Digest, Error> {
-        let mut inner = Digest::of(value)?;
-        inner.some_nil |= inner.nil;
-        Ok(Digest::leaf(1).then(inner))
+    fn serialize_some<T: Serialize + ?Sized>(self, value: &T) -> Result<S::Ok, S::Error> {
+        self.1.digest.mix(26_u8);
+        self.1.digest.in_some.set(true);
+        self.0.serialize_some(&self.1.child(value))
     }
 
     fn serialize_newtype_struct<T: Serialize + ?Sized>(
         self,
-        _: Name,
+        name: Name,
         value: &T,
-    ) -> Result<Digest, Error> {
-        Digest::of(value)
+    ) -> Result<S::Ok, S::Error> {
+        // MessagePack writes a newtype as its content.
+        let in_some = self.1.digest.in_some.get();
+        self.1.digest.mix((27_u8, name));
+        self.1.digest.in_some.set(in_some);
+        self.0.serialize_newtype_struct(name, &self.1.child(value))
     }
 
     fn serialize_newtype_variant<T: Serialize + ?Sized>(
         self,
-        _: Name,
+        name: Name,
         index: u32,
-        _: Name,
+        variant: Name,
         value: &T,
-    ) -> Result<Digest, Error> {
-        Ok(Digest::leaf(index).then(Digest::of(value)?))
+    ) -> Result<S::Ok, S::Error> {
+        self.1.digest.mix((28_u8, name, index));
+        self.0.serialize_newtype_variant(name, index, variant, &self.1.child(value))
     }
 
-    fn serialize_map(self, _: Option<usize>) -> Result<MapDigest, Error> {
-        let empty = Digest::leaf(0);
-        Ok(MapDigest { entries: empty, key: empty })
+    fn serialize_map(self, len: Option<usize>) -> Result<Self::SerializeMap, S::Error> {
+        self.1.digest.mix(29_u8);
+        Ok(MapTee(Tee(self.0.serialize_map(len)?, self.1), 0))
     }
 
     fn is_human_readable(&self) -> bool {
-        false
+        self.0.is_human_readable()
     }
 }
 
-macro_rules! compounds {
-    ($($trait:ident $method:ident($($name:ident)?) |$all:ident, $next:ident| $join:expr;)*) => {$(
-        impl ser::$trait for Digest {
-            type Ok = Digest;
-            type Error = Error;
+macro_rules! parts {
+    ($($trait:ident $method:ident($($name:ident)?) |$at:ident, $value:ident, $pass:ident| $how:expr;)*) => {$(
+        impl<S: ser::$trait> ser::$trait for Tee<'_, S> {
+            type Ok = S::Ok;
+            type Error = S::Error;
 
             #[inline]
-            fn $method<T>(&mut self, $($name: Name,)? value: &T) -> Result<(), Error>
+            fn $method<T>(&mut self, $($name: Name,)? $value: &T) -> Result<(), S::Error>
             where
                 T: Serialize + ?Sized,
             {
-                let ($all, $next) = (self, Digest::of(value)?);
-                $join;
-                Ok(())
+                let $at = self.1;
+                let $pass = &mut || self.0.$method($($name,)? &$at.child($value));
+                $how
             }
 
             #[inline]
-            fn end(self) -> Result<Digest, Error> {
-                // Hashed once more, or `[[a], [b]]` would sum to the same as `[[a, b], []]`.
-                Ok(Digest::leaf(2).then(self))
+            fn end(self) -> Result<S::Ok, S::Error> {
+                // Or `[[a], [b]]` would sum to the same as `[[a, b], []]`.
+                self.1.digest.mix(30_u8);
+                self.0.end()
             }
         }
     )*};
 }
 
-compounds! {
-    SerializeSeq serialize_element() |all, next| all.add(next);
-    SerializeTuple serialize_element() |all, next| *all = all.then(next);
-    SerializeTupleStruct serialize_field() |all, next| *all = all.then(next);
-    SerializeTupleVariant serialize_field() |all, next| *all = all.then(next);
-    SerializeStruct serialize_field(name) |all, next| all.add(Digest::leaf(name).then(next));
-    SerializeStructVariant serialize_field(name) |all, next| all.add(Digest::leaf(name).then(next));
+parts! {
+    SerializeSeq serialize_element() |at, value, pass| at.in_any_order(pass);
+    SerializeTuple serialize_element() |at, value, pass| { at.place(value); pass() };
+    SerializeTupleStruct serialize_field() |at, value, pass| { at.place(value); pass() };
+    SerializeTupleVariant serialize_field() |at, value, pass| { at.place(value); pass() };
+    SerializeStruct serialize_field(name) |at, value, pass| { at.digest.mix(name); pass() };
+    SerializeStructVariant serialize_field(name) |at, value, pass| { at.digest.mix(name); pass() };
 }
 
-struct MapDigest {
-    entries: Digest,
-    key: Digest,
-}
+/// With the sum of the entries before the present one.
+struct MapTee<'a, S>(Tee<'a, S>, u64);
 
-impl ser::SerializeMap for MapDigest {
-    type Ok = Digest;
-    type Error = Error;
+impl<S: ser::SerializeMap> ser::SerializeMap for MapTee<'_, S> {
+    type Ok = S::Ok;
+    type Error = S::Error;
 
-    fn serialize_key<T: Serialize + ?Sized>(&mut self, key: &T) -> Result<(), Error> {
-        self.key = Digest::of(key)?;
+    fn serialize_key<T: Serialize + ?Sized>(&mut self, key: &T) -> Result<(), S::Error> {
+        let Self(Tee(inner, at), others) = self;
+        *others = at.digest.sum.replace(0);
+        inner.serialize_key(&at.child(key))
+    }
+
+    fn serialize_value<T: Serialize + ?Sized>(&mut self, value: &T) -> Result<(), S::Error> {
+        let Self(Tee(inner, at), others) = self;
+        inner.serialize_value(&at.child(value))?;
+        at.digest.sum.set(others.wrapping_add(at.digest.sum.get()));
         Ok(())
     }
 
-    fn serialize_value<T: Serialize + ?Sized>(&mut self, value: &T) -> Result<(), Error> {
-        self.entries.add(self.key.then(Digest::of(value)?));
-        Ok(())
-    }
-
-    fn end(self) -> Result<Digest, Error> {
-        ser::SerializeSeq::end(self.entries)
+    fn end(self) -> Result<S::Ok, S::Error> {
+        let Self(Tee(inner, at), _) = self;
+        at.digest.mix(30_u8);
+        inner.end()
     }
 }

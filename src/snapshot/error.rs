@@ -51,7 +51,7 @@ pub enum SnapshotErrorKind {
         /// How it differs.
         detail: String,
     },
-    /// A key or value cannot be saved in a form that would load again.
+    /// A key or value cannot be saved in a form that would load as the same value.
     #[non_exhaustive]
     Unsavable {
         /// Which of the two it is.

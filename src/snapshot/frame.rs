@@ -31,11 +31,8 @@ impl<W: Write> FrameWriter<W> {
         Ok(writer)
     }
 
-    pub(super) fn frame(&mut self, kind: u8, payload: &[u8]) -> Result<(), SnapshotError> {
-        if payload.len() > MAX_FRAME_BYTES {
-            let kind = SnapshotErrorKind::EntryTooLarge(payload.len());
-            return Err(SnapshotError::new(kind));
-        }
+    /// The payload has at most [`MAX_FRAME_BYTES`].
+    pub(super) fn frame(&mut self, kind: u8, payload: &[u8]) -> io::Result<()> {
         let [a, b, c, d] = (payload.len() as u32).to_le_bytes();
         for part in [&[kind, a, b, c, d], payload] {
             self.put(part)?;

@@ -7,8 +7,8 @@ use std::path::Path;
 
 use serde::de::DeserializeOwned;
 
-use super::record::{Deadlines, Marks, Record, RecordReader, Types, unix_nanos};
-use super::{LoadReport, SnapshotError, SnapshotErrorKind};
+use super::record::{Deadlines, Decoders, Marks, Record, RecordReader, Types, unix_nanos};
+use super::{LoadOptions, LoadReport, SnapshotError, SnapshotErrorKind};
 use crate::cache::Life;
 use crate::expiry::{Lifetime, NEVER};
 use crate::store::Store;
@@ -22,21 +22,23 @@ pub(super) enum Source<'a> {
     /// Stays open, so a save that replaces the file meanwhile does not show.
     File(File),
     /// A stream until its first pass is over, and the bytes that it gave.
-    Stream(Option<&'a mut dyn Read>, Vec<u8>),
+    Stream(Option<Box<dyn Read + 'a>>, Vec<u8>),
 }
 
 impl<'a> Source<'a> {
     pub(super) fn open(path: &Path) -> Result<Self, SnapshotError> {
-        Ok(Self::File(File::open(path)?))
+        let mut file = File::open(path)?;
+        // A pipe can be read only once.
+        Ok(if file.rewind().is_ok() { Self::File(file) } else { Self::stream(file) })
     }
 
-    pub(super) fn stream(input: &'a mut dyn Read) -> Self {
-        Self::Stream(Some(input), Vec::new())
+    pub(super) fn stream(input: impl Read + 'a) -> Self {
+        Self::Stream(Some(Box::new(input)), Vec::new())
     }
 }
 
 /// Keeps a copy of what it reads.
-struct Recorder<'a>(&'a mut dyn Read, &'a mut Vec<u8>);
+struct Recorder<'a>(Box<dyn Read + 'a>, &'a mut Vec<u8>);
 
 impl Read for Recorder<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
@@ -46,48 +48,51 @@ impl Read for Recorder<'_> {
     }
 }
 
-struct Passes<'a, K, V> {
+pub(super) struct Passes<'a> {
     source: Source<'a>,
-    types: Types<K, V>,
+    types: &'a Types,
+    options: LoadOptions,
     /// Fixed, so that all passes agree on what has expired.
     loaded_at: u64,
 }
 
-impl<'a, K: DeserializeOwned, V: DeserializeOwned> Passes<'a, K, V> {
-    fn new(source: Source<'a>) -> Self {
-        Self { source, types: Types::new(), loaded_at: unix_nanos() }
+type Visit<'a> = dyn FnMut(&Decoders, &Record<'_>) -> Result<(), SnapshotError> + 'a;
+
+impl Passes<'_> {
+    /// Runs `load` on the passes over `source`.
+    pub(super) fn over(
+        source: Source<'_>,
+        types: &Types,
+        options: LoadOptions,
+        load: &dyn Fn(Passes<'_>) -> Result<LoadReport, SnapshotError>,
+    ) -> Result<LoadReport, SnapshotError> {
+        types.run(Box::new(|| load(Passes { source, types, options, loaded_at: unix_nanos() })))
     }
 
-    /// Visits each unexpired entry that is `wanted`, with its deadlines counted from the start of the
-    /// load. Returns the number of expired ones.
-    fn run(
-        &mut self,
-        wanted: impl Fn(Marks) -> bool,
-        mut visit: impl FnMut(K, V, Marks),
-    ) -> Result<usize, SnapshotError> {
-        let input: &mut dyn Read = match &mut self.source {
+    /// Visits each unexpired record, with its deadlines counted from the start of the load. Returns the
+    /// number of expired ones.
+    fn records(&mut self, visit: &mut Visit<'_>) -> Result<usize, SnapshotError> {
+        let input: Box<dyn Read> = match &mut self.source {
             Source::File(file) => {
                 file.rewind()?;
-                file
+                Box::new(file)
             }
             Source::Stream(input, copy) => match input.take() {
-                Some(input) => &mut Recorder(input, copy),
-                None => &mut &copy[..],
+                Some(input) => Box::new(Recorder(input, copy)),
+                None => Box::new(&copy[..]),
             },
         };
-        let reader = RecordReader::new(input, &self.types)?;
+        let (reader, decoders) = RecordReader::new(input, self.types, self.options)?;
         // A wall clock that was set back must not lengthen lives.
         let downtime = self.loaded_at.saturating_sub(reader.saved_at);
         let mut expired = 0;
-        reader.for_each(|record: Record<'_>| {
-            let mut marks = record.marks;
-            marks.lifetime = marks.lifetime.map(|deadlines| deadlines.less(downtime));
-            if marks.lifetime.and_then(Deadlines::earliest) == Some(0) {
-                expired += 1;
-            } else if wanted(marks) {
-                let (key, value) = self.types.decode(&record)?;
-                visit(key, value, marks);
+        reader.for_each(|mut record: Record<'_>| {
+            let lifetime = &mut record.marks.lifetime;
+            *lifetime = lifetime.map(|deadlines| deadlines.less(downtime));
+            if lifetime.and_then(Deadlines::earliest) != Some(0) {
+                return visit(&decoders, &record);
             }
+            expired += 1;
             Ok(())
         })?;
         if let Source::File(file) = &mut self.source {
@@ -99,16 +104,28 @@ impl<'a, K: DeserializeOwned, V: DeserializeOwned> Passes<'a, K, V> {
         Ok(expired)
     }
 
+    /// [`records`](Self::records), which decodes those that are `wanted`.
+    fn run<K: DeserializeOwned, V: DeserializeOwned>(
+        &mut self,
+        wanted: impl Fn(Marks) -> bool,
+        mut visit: impl FnMut(K, V, Marks),
+    ) -> Result<usize, SnapshotError> {
+        self.records(&mut |decoders, record| {
+            if wanted(record.marks) {
+                let (key, value) = decoders.decode(record)?;
+                visit(key, value, record.marks);
+            }
+            Ok(())
+        })
+    }
+
     /// [`run`](Self::run) for a visitor that writes to `store`.
-    fn run_into(
+    fn run_into<K: DeserializeOwned + Hash + Eq, V: DeserializeOwned>(
         &mut self,
         store: &impl Store<Key = K>,
         wanted: impl Fn(Marks) -> bool,
         mut insert: impl FnMut(K, V, Marks),
-    ) -> Result<(), SnapshotError>
-    where
-        K: Hash + Eq,
-    {
+    ) -> Result<(), SnapshotError> {
         let mut flush = |batch: &mut Vec<(K, V, Marks)>| {
             let engine = store.engine();
             let call = engine.enter();
@@ -130,18 +147,17 @@ impl<'a, K: DeserializeOwned, V: DeserializeOwned> Passes<'a, K, V> {
 
 pub(super) fn table<K, V, S>(
     table: &Table<K, V, S>,
-    source: Source<'_>,
+    mut passes: Passes<'_>,
 ) -> Result<LoadReport, SnapshotError>
 where
     K: DeserializeOwned + Hash + Eq,
     V: DeserializeOwned,
     S: BuildHasher,
 {
-    let mut passes = Passes::<K, V>::new(source);
     let (mut loaded, mut mortal) = (0, false);
     let expired = passes.run(
         |_| true,
-        |_, _, marks| {
+        |_: K, _: V, marks| {
             loaded += 1;
             mortal |= marks.lifetime.and_then(Deadlines::earliest).is_some();
         },
@@ -188,7 +204,7 @@ impl Room {
 /// what is then free. Those go in first, so that an ordered policy takes them for the older ones.
 pub(super) fn cache<K, V, S>(
     cache: &Cache<K, V, S>,
-    source: Source<'_>,
+    mut passes: Passes<'_>,
 ) -> Result<LoadReport, SnapshotError>
 where
     K: DeserializeOwned + Hash + Eq,
@@ -198,7 +214,6 @@ where
     let core = cache.store();
     let weigh = |key: &K, value: &V| core.hooks.weigher.as_ref().map_or(0, |it| it(key, value));
     let limits = Room { entries: cache.capacity(), weight: cache.max_weight() };
-    let mut passes = Passes::<K, V>::new(source);
     let start = core.features.time.now().get();
 
     let (mut live, mut stale, mut for_stale) = (0_usize, 0, limits);

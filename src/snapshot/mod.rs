@@ -22,12 +22,17 @@ mod codec;
 mod digest;
 mod error;
 mod frame;
+mod guard;
 mod load;
+mod options;
+mod probe;
 mod record;
 mod replace;
+mod resolve;
 mod save;
 mod shape;
 
+use std::fs::File;
 use std::hash::{BuildHasher, Hash};
 use std::io::{Read, Write};
 use std::path::Path;
@@ -36,20 +41,10 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub use self::error::{Part, SnapshotError, SnapshotErrorKind};
-use self::load::Source;
+use self::load::{Passes, Source};
+pub use self::options::{LoadOptions, LoadReport, SaveOptions, SaveReport};
+use self::record::Types;
 use crate::{Cache, Table};
-
-/// What became of a snapshot's entries in a load.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct LoadReport {
-    /// Entries that were inserted.
-    pub loaded: usize,
-    /// Entries whose deadline had passed.
-    pub expired: usize,
-    /// Entries for which the cache had no room.
-    pub skipped: usize,
-}
 
 macro_rules! snapshot_api {
     ($name:ident, $kind:ident, $on_load:literal) => {
@@ -66,32 +61,65 @@ macro_rules! snapshot_api {
             /// disk leaves the previous snapshot whole. Saving is not a use of the entries.
             ///
             /// # Errors
-            /// If the file cannot be written, or an entry would not load again.
+            /// If the file cannot be written, or an entry would not load as it is.
             #[doc(alias = "tab2file")]
             pub fn save(&self, path: impl AsRef<Path>) -> Result<usize, SnapshotError>
             where
                 K: Serialize,
                 V: Serialize,
             {
-                let path = path.as_ref();
-                replace::replace_file(path, |file| self.save_to(file)).map_err(|e| e.at(path))
+                Ok(self.save_with(path, SaveOptions::new())?.saved)
+            }
+
+            /// [`save`](Self::save) with options.
+            ///
+            /// # Errors
+            /// As for `save`, except where the options say otherwise.
+            pub fn save_with(
+                &self,
+                path: impl AsRef<Path>,
+                options: SaveOptions,
+            ) -> Result<SaveReport, SnapshotError>
+            where
+                K: Serialize,
+                V: Serialize,
+            {
+                let (path, write) = (path.as_ref(), |file: &File| self.save_to_with(file, options));
+                replace::replace_file(path, write).map_err(|e| e.at(path))
             }
 
             /// [`save`](Self::save) to any writer. It writes large blocks, and flushes at the end.
             ///
             /// # Errors
-            /// If `output` fails, or an entry would not load again. What was written by then has no
+            /// If `output` fails, or an entry would not load as it is. What was written by then has no
             /// end marker.
-            pub fn save_to(&self, mut output: impl Write) -> Result<usize, SnapshotError>
+            pub fn save_to(&self, output: impl Write) -> Result<usize, SnapshotError>
             where
                 K: Serialize,
                 V: Serialize,
             {
-                save::$kind(self, &mut output)
+                Ok(self.save_to_with(output, SaveOptions::new())?.saved)
+            }
+
+            /// [`save_to`](Self::save_to) with options.
+            ///
+            /// # Errors
+            /// As for `save_to`, except where the options say otherwise.
+            pub fn save_to_with(
+                &self,
+                mut output: impl Write,
+                options: SaveOptions,
+            ) -> Result<SaveReport, SnapshotError>
+            where
+                K: Serialize,
+                V: Serialize,
+            {
+                save::$kind(self, &mut output, options)
             }
 
             /// Inserts the entries of the [snapshot](crate::snapshot) at `path`, over any of the same
-            /// key. The whole file is checked first, in constant memory.
+            /// key. The whole file is checked first, in constant memory. A pipe is read as by
+            /// [`load_from`](Self::load_from).
             ///
             #[doc = $on_load]
             ///
@@ -100,8 +128,21 @@ macro_rules! snapshot_api {
             /// Nothing is inserted then, unless a file that passed the check fails to read again.
             #[doc(alias = "file2tab")]
             pub fn load(&self, path: impl AsRef<Path>) -> Result<LoadReport, SnapshotError> {
+                self.load_with(path, LoadOptions::new())
+            }
+
+            /// [`load`](Self::load) with options.
+            ///
+            /// # Errors
+            /// As for `load`, except where the options say otherwise.
+            pub fn load_with(
+                &self,
+                path: impl AsRef<Path>,
+                options: LoadOptions,
+            ) -> Result<LoadReport, SnapshotError> {
                 let path = path.as_ref();
-                Source::open(path).and_then(|file| load::$kind(self, file)).map_err(|e| e.at(path))
+                let load = |file| self.load_source(file, options);
+                Source::open(path).and_then(load).map_err(|e| e.at(path))
             }
 
             /// [`load`](Self::load) from any reader, which is read up to the end marker and no
@@ -109,8 +150,28 @@ macro_rules! snapshot_api {
             ///
             /// # Errors
             /// As for `load`. Nothing is inserted then.
-            pub fn load_from(&self, mut input: impl Read) -> Result<LoadReport, SnapshotError> {
-                load::$kind(self, Source::stream(&mut input))
+            pub fn load_from(&self, input: impl Read) -> Result<LoadReport, SnapshotError> {
+                self.load_from_with(input, LoadOptions::new())
+            }
+
+            /// [`load_from`](Self::load_from) with options.
+            ///
+            /// # Errors
+            /// As for `load_from`, except where the options say otherwise.
+            pub fn load_from_with(
+                &self,
+                input: impl Read,
+                options: LoadOptions,
+            ) -> Result<LoadReport, SnapshotError> {
+                self.load_source(Source::stream(input), options)
+            }
+
+            fn load_source(
+                &self,
+                source: Source<'_>,
+                options: LoadOptions,
+            ) -> Result<LoadReport, SnapshotError> {
+                Passes::over(source, &Types::of::<K, V>(), options, &|it| load::$kind(self, it))
             }
         }
     };

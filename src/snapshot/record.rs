@@ -6,10 +6,12 @@ use std::time::SystemTime;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::codec::{Codec, Encoding, append_postcard, from_postcard};
-use super::frame::{END, ENTRIES, FrameReader, FrameWriter, HEADER};
-use super::shape::Fact;
-use super::{Part, SnapshotError};
+use super::codec::{Decoder, Encoder, Encoding, Savable};
+use super::frame::{END, ENTRIES, FrameReader, FrameWriter, HEADER, MAX_FRAME_BYTES};
+use super::guard::on_deep_stack;
+use super::probe::Subject;
+use super::shape::{Fact, Shape};
+use super::{LoadOptions, Part, SnapshotError, SnapshotErrorKind};
 
 /// A frame of entries has at most this many bytes, unless it holds one larger record alone.
 const FRAME_TARGET: usize = 64 << 10;
@@ -62,19 +64,35 @@ pub(super) fn unix_nanos() -> u64 {
         .map_or(0, |time| time.as_nanos().try_into().unwrap_or(u64::MAX))
 }
 
-/// The codecs of a key and a value type.
-pub(super) struct Types<K, V> {
-    key: Codec<K>,
-    value: Codec<V>,
+/// The shapes of a key and a value type.
+pub(super) struct Types {
+    key: Shape,
+    value: Shape,
 }
 
-impl<K: DeserializeOwned, V: DeserializeOwned> Types<K, V> {
-    pub(super) fn new() -> Self {
-        Self { key: Codec::new(Part::Key), value: Codec::new(Part::Value) }
+impl Types {
+    pub(super) fn of<K: DeserializeOwned, V: DeserializeOwned>() -> Self {
+        Self { key: Shape::new(Subject::of::<K>()), value: Shape::new(Subject::of::<V>()) }
     }
 
+    /// Runs a save or a load of these types, on a stack that suits them.
+    pub(super) fn run<'a, R>(&self, f: Box<dyn FnOnce() -> R + 'a>) -> R {
+        if self.key.complete && self.value.complete { f() } else { on_deep_stack(f) }
+    }
+}
+
+/// Reads the keys and values of one file.
+pub(super) struct Decoders {
+    key: Decoder,
+    value: Decoder,
+}
+
+impl Decoders {
     #[inline]
-    pub(super) fn decode(&self, record: &Record<'_>) -> Result<(K, V), SnapshotError> {
+    pub(super) fn decode<K: DeserializeOwned, V: DeserializeOwned>(
+        &self,
+        record: &Record<'_>,
+    ) -> Result<(K, V), SnapshotError> {
         let encoding = |flag| match record.flags & flag {
             0 => Encoding::Postcard,
             _ => Encoding::MessagePack,
@@ -89,12 +107,13 @@ impl<K: DeserializeOwned, V: DeserializeOwned> Types<K, V> {
 /// Appends numbers, strings and sequences of them, with which postcard has no way to fail.
 #[inline]
 fn append(plain: &impl Serialize, output: &mut Vec<u8>) {
-    append_postcard(plain, output).expect("plain data always encodes");
+    postcard::to_io(plain, output).expect("plain data always encodes");
 }
 
-pub(super) struct RecordWriter<K, V, W> {
-    frames: FrameWriter<W>,
-    types: Types<K, V>,
+pub(super) struct RecordWriter<'a> {
+    frames: FrameWriter<&'a mut dyn Write>,
+    key: Encoder<'a>,
+    value: Encoder<'a>,
     /// Records that are yet to be written.
     pending: Vec<u8>,
     /// Where in `pending` each closed frame ends.
@@ -102,30 +121,46 @@ pub(super) struct RecordWriter<K, V, W> {
     count: usize,
 }
 
-impl<K, V, W> RecordWriter<K, V, W>
-where
-    K: Serialize + DeserializeOwned,
-    V: Serialize + DeserializeOwned,
-    W: Write,
-{
-    pub(super) fn new(output: W, saved_at: u64) -> Result<Self, SnapshotError> {
-        let types = Types::<K, V>::new();
+impl<'a> RecordWriter<'a> {
+    pub(super) fn new(
+        output: &'a mut dyn Write,
+        types: &'a Types,
+        saved_at: u64,
+    ) -> Result<Self, SnapshotError> {
         let mut header = Vec::new();
-        let (key, value) = (&types.key.shape.facts, &types.value.shape.facts);
-        append(&(saved_at, key, value), &mut header);
+        append(&(saved_at, &types.key.facts, &types.value.facts), &mut header);
         let mut frames = FrameWriter::new(output)?;
         frames.frame(HEADER, &header)?;
-        Ok(Self { frames, types, pending: Vec::new(), ends: Vec::new(), count: 0 })
+        let (key, value) =
+            (Encoder::new(Part::Key, &types.key), Encoder::new(Part::Value, &types.value));
+        Ok(Self { frames, key, value, pending: Vec::new(), ends: Vec::new(), count: 0 })
     }
 
-    /// Adds a record, and returns its size. It does no I/O, so it can run while the table is pinned.
-    #[inline]
+    /// Adds a record and returns its size, or adds nothing. It does no I/O, so it can run inside a call of
+    /// the table.
     pub(super) fn push(
         &mut self,
-        key: &K,
-        value: &V,
+        key: &dyn Savable,
+        value: &dyn Savable,
         marks: Marks,
     ) -> Result<usize, SnapshotError> {
+        let start = self.pending.len();
+        self.append(key, value, marks).inspect_err(|_| self.pending.truncate(start))?;
+        let open = self.ends.last().copied().unwrap_or(0);
+        if self.pending.len() - open > FRAME_TARGET && start > open {
+            self.ends.push(start);
+        }
+        self.count += 1;
+        Ok(self.pending.len() - start)
+    }
+
+    #[inline]
+    fn append(
+        &mut self,
+        key: &dyn Savable,
+        value: &dyn Savable,
+        marks: Marks,
+    ) -> Result<(), SnapshotError> {
         let output = &mut self.pending;
         let start = output.len();
         output.push(0);
@@ -141,19 +176,17 @@ where
                 append(&idle, output);
             }
         }
-        if append_sized(&self.types.key, key, output)? == Encoding::MessagePack {
+        if append_sized(&self.key, key, output)? == Encoding::MessagePack {
             flags |= KEY_DESCRIBED;
         }
-        if append_sized(&self.types.value, value, output)? == Encoding::MessagePack {
+        if append_sized(&self.value, value, output)? == Encoding::MessagePack {
             flags |= VALUE_DESCRIBED;
         }
         output[start] = flags;
-        let open = self.ends.last().copied().unwrap_or(0);
-        if output.len() - open > FRAME_TARGET && start > open {
-            self.ends.push(start);
+        match output.len() - start {
+            ..=MAX_FRAME_BYTES => Ok(()),
+            bytes => Err(SnapshotError::new(SnapshotErrorKind::EntryTooLarge(bytes))),
         }
-        self.count += 1;
-        Ok(output.len() - start)
     }
 
     /// Writes the frames that are closed.
@@ -181,15 +214,15 @@ where
 
 /// Appends `value` behind its length.
 #[inline]
-fn append_sized<T: Serialize + DeserializeOwned>(
-    codec: &Codec<T>,
-    value: &T,
+fn append_sized(
+    encoder: &Encoder<'_>,
+    value: &dyn Savable,
     output: &mut Vec<u8>,
 ) -> Result<Encoding, SnapshotError> {
     // Most lengths take one byte, so the value is encoded in place and moved only if it is longer.
     let start = output.len();
     output.push(0);
-    let encoding = codec.encode(value, output)?;
+    let encoding = encoder.encode(value, output)?;
     match output.len() - start - 1 {
         length @ ..0x80 => output[start] = length as u8,
         length => {
@@ -244,24 +277,20 @@ pub(super) struct RecordReader<R> {
 
 impl<R: Read> RecordReader<R> {
     /// Reads the header, and refuses a snapshot of other types.
-    pub(super) fn new<K, V>(input: R, types: &Types<K, V>) -> Result<Self, SnapshotError>
-    where
-        K: DeserializeOwned,
-        V: DeserializeOwned,
-    {
+    pub(super) fn new(
+        input: R,
+        types: &Types,
+        options: LoadOptions,
+    ) -> Result<(Self, Decoders), SnapshotError> {
         let mut frames = FrameReader::new(input)?;
         let frame = frames.frame()?;
-        let (saved_at, key, value): (u64, Vec<Fact>, Vec<Fact>) = from_postcard(frame.payload)
-            .ok()
-            .filter(|_| frame.kind == HEADER)
-            .ok_or_else(|| SnapshotError::corrupted(frame.offset, "the header is malformed"))?;
-        if let Some(detail) = types.key.shape.difference(&key) {
-            return Err(types.key.wrong_type(detail));
-        }
-        if let Some(detail) = types.value.shape.difference(&value) {
-            return Err(types.value.wrong_type(detail));
-        }
-        Ok(Self { frames, saved_at })
+        let header = postcard::take_from_bytes::<(u64, Vec<Fact>, Vec<Fact>)>(frame.payload);
+        let (Ok(((saved_at, key, value), [])), HEADER) = (header, frame.kind) else {
+            return Err(SnapshotError::corrupted(frame.offset, "the header is malformed"));
+        };
+        let key = Decoder::new(Part::Key, &types.key, key, options)?;
+        let value = Decoder::new(Part::Value, &types.value, value, options)?;
+        Ok((Self { frames, saved_at }, Decoders { key, value }))
     }
 
     /// Visits every record, up to and including the check of the end marker.

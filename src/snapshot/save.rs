@@ -6,8 +6,9 @@ use std::io::Write;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::SnapshotError;
-use super::record::{Deadlines, Marks, RecordWriter, unix_nanos};
+use super::codec::Savable;
+use super::record::{Deadlines, Marks, RecordWriter, Types, unix_nanos};
+use super::{SaveOptions, SaveReport, SnapshotError};
 use crate::engine::Entry;
 use crate::engine::prefetch_at;
 use crate::expiry::{Lifetime, NEVER};
@@ -22,19 +23,21 @@ const MAX_PAGE_LINES: usize = 64;
 pub(super) fn table<K, V, S>(
     table: &Table<K, V, S>,
     output: &mut dyn Write,
-) -> Result<usize, SnapshotError>
+    options: SaveOptions,
+) -> Result<SaveReport, SnapshotError>
 where
     K: Serialize + DeserializeOwned + Hash + Eq,
     V: Serialize + DeserializeOwned,
     S: BuildHasher,
 {
-    walk(table.store(), output, |_| Marks { recent: true, lifetime: None })
+    walk(table.store(), output, options, &|_| Marks { recent: true, lifetime: None })
 }
 
 pub(super) fn cache<K, V, S>(
     cache: &Cache<K, V, S>,
     output: &mut dyn Write,
-) -> Result<usize, SnapshotError>
+    options: SaveOptions,
+) -> Result<SaveReport, SnapshotError>
 where
     K: Serialize + DeserializeOwned + Hash + Eq,
     V: Serialize + DeserializeOwned,
@@ -45,7 +48,7 @@ where
     let after_start = |time: u64| time.saturating_sub(start);
     // Where entries expire by default, one without a lifetime was exempted on purpose.
     let exempt = (core.features.expiry != Expiry::NEVER).then(Deadlines::default);
-    walk(core, output, |entry| {
+    walk(core, output, options, &|entry| {
         let own =
             Lifetime::of(entry.glimpse()).map(|Lifetime { deadline, limit, idle }| Deadlines {
                 deadline: (limit != NEVER).then(|| after_start(limit)),
@@ -58,28 +61,53 @@ where
 fn walk<T: Store>(
     store: &T,
     output: &mut dyn Write,
-    marks: impl Fn(Entry<'_>) -> Marks,
-) -> Result<usize, SnapshotError>
+    options: SaveOptions,
+    marks: &dyn Fn(Entry<'_>) -> Marks,
+) -> Result<SaveReport, SnapshotError>
 where
     T::Key: Serialize + DeserializeOwned,
     T::Value: Serialize + DeserializeOwned,
 {
-    let mut writer = RecordWriter::new(output, unix_nanos())?;
-    let (mut from, mut lines) = (Some(0), 1);
+    let page = |hash, lines, visit: &mut Visit<'_>| {
+        let call = store.engine().enter();
+        let mut page = Vec::with_capacity(8 * lines);
+        let next = call.scan(hash, lines, |entry| page.push(entry));
+        page.iter().for_each(|entry| prefetch_at(entry.address(), false));
+        for (entry, value) in page.into_iter().filter_map(|it| store.hold(it, Usage::Untouched)) {
+            visit(store.engine().key(&entry), &*value, marks(entry))?;
+        }
+        Ok(next)
+    };
+    let types = Types::of::<T::Key, T::Value>();
+    types.run(Box::new(|| write(RecordWriter::new(output, &types, unix_nanos())?, options, &page)))
+}
+
+type Visit<'a> = dyn FnMut(&dyn Savable, &dyn Savable, Marks) -> Result<(), SnapshotError> + 'a;
+
+/// Visits the entries of so many lines from a hash on, and returns the hash that follows them.
+type Page<'a> = dyn Fn(u64, usize, &mut Visit<'_>) -> Result<Option<u64>, SnapshotError> + 'a;
+
+fn write(
+    mut writer: RecordWriter<'_>,
+    options: SaveOptions,
+    page: &Page<'_>,
+) -> Result<SaveReport, SnapshotError> {
+    let (mut from, mut lines, mut skipped, mut first_error) = (Some(0), 1, 0, None);
     while let Some(hash) = from {
         let mut bytes = 0;
-        {
-            let call = store.engine().enter();
-            let mut page = Vec::with_capacity(8 * lines);
-            from = call.scan(hash, lines, |entry| page.push(entry));
-            page.iter().for_each(|entry| prefetch_at(entry.address(), false));
-            for (entry, value) in page.into_iter().filter_map(|it| store.hold(it, Usage::Untouched))
-            {
-                bytes += writer.push(store.engine().key(&entry), &*value, marks(entry))?;
+        from = page(hash, lines, &mut |key, value, marks| {
+            match writer.push(key, value, marks) {
+                Ok(size) => bytes += size,
+                Err(error) if options.skip_unsavable => {
+                    skipped += 1;
+                    first_error.get_or_insert(error);
+                }
+                Err(error) => return Err(error),
             }
-        }
+            Ok(())
+        })?;
         writer.drain()?;
         lines = if bytes < PAGE_BYTES { MAX_PAGE_LINES.min(lines + 1) } else { lines.div_ceil(4) };
     }
-    writer.finish()
+    Ok(SaveReport { saved: writer.finish()?, skipped, first_error })
 }

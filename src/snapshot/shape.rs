@@ -1,27 +1,15 @@
 //! Describes a type by what its `Deserialize` asks for, which is the same in every build.
 //!
-//! A [`Shape`] lists facts: "at this position the type asks for a `u64`". Each comes from one run of
-//! `Deserialize` against a [`Probe`] that steers to the position, notes the request and aborts, so a
-//! field that validates its input hides none of its siblings. Two shapes agree unless they differ at
-//! a position that both list. How far this module explores is therefore no part of the format.
+//! A [`Shape`] lists facts: "at this position the type asks for a `u64`". Each comes from one
+//! [probe](super::probe). Two shapes agree unless they differ at a position that both list, so how far this
+//! module explores is no part of the format.
 
-use std::cell::Cell;
-use std::collections::{HashMap, VecDeque};
-use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::{fmt, iter};
+use std::cell::RefCell;
+use std::collections::{BTreeMap, VecDeque};
 
-use serde::de::value::{MapDeserializer, StrDeserializer};
-use serde::de::{
-    self, DeserializeOwned, DeserializeSeed, Deserializer, EnumAccess, MapAccess, SeqAccess,
-    VariantAccess, Visitor,
-};
+use super::probe::{ANY, MAX_DEPTH, Subject};
 
-const MAX_DEPTH: usize = 24;
-const MAX_TUPLE_ELEMENTS: usize = 64;
 const MAX_TEXT_BYTES: usize = 32 << 10;
-
-/// The label of a type that decides what it is only once it sees the data.
-const ANY: &str = "any";
 
 /// A position, as the child taken at each level, and the label of what stands there.
 pub(super) type Fact = (Vec<u32>, String);
@@ -31,424 +19,182 @@ pub(super) struct Shape {
     pub(super) facts: Vec<Fact>,
     /// Whether the facts pin down every part of the type.
     pub(super) complete: bool,
-    /// Each fact's position in words, for messages.
-    places: Vec<String>,
+    /// The positions of the tags of adjacently tagged enums, whose labels ignore `#[serde(rename)]`.
+    tags: Vec<Vec<u32>>,
+    subject: Subject,
+}
+
+/// How a type relates to a saved one that it can load.
+#[derive(Clone, Copy, PartialEq, PartialOrd, Eq, Ord)]
+pub(super) enum Fit {
+    Same,
+    /// The file describes a part that the type does not show.
+    Unchecked,
+    /// The type has gained fields or variants.
+    Grown,
 }
 
 impl Shape {
-    pub(super) fn of<T: DeserializeOwned>() -> Self {
-        let mut shape = Self { facts: Vec::new(), complete: true, places: Vec::new() };
+    pub(super) fn new(subject: Subject) -> Self {
+        let mut shape = Self { facts: Vec::new(), complete: true, tags: Vec::new(), subject };
         let mut text_bytes = 0;
-        // Each item: a position, that position in words, and the named types that enclose it.
-        let mut queue = VecDeque::from([(Vec::new(), String::new(), Vec::new())]);
-        while let Some((path, place, mut enclosing)) = queue.pop_front() {
+        // Each item: a position, and the named types that enclose it.
+        let mut queue = VecDeque::from([(Vec::new(), Vec::new())]);
+        while let Some((path, mut enclosing)) = queue.pop_front() {
             let within_limits = path.len() <= MAX_DEPTH && text_bytes < MAX_TEXT_BYTES;
-            let Some(node) = within_limits.then(|| probe::<T>(&path)).flatten() else {
+            let Some(request) = within_limits.then(|| subject.probe(&path)).flatten() else {
                 shape.complete = false;
                 continue;
             };
             // Twice may be `Wrapper<Wrapper<u8>>`; a third time is taken for recursion.
-            let recursive = enclosing.iter().filter(|&e| *e == node.label).count() == 2;
-            shape.complete &= !(recursive || node.open);
-            if node.named {
-                enclosing.push(node.label.clone());
+            let recursive = enclosing.iter().filter(|&e| *e == request.label).count() == 2;
+            shape.complete &= !(recursive || request.open);
+            if request.named {
+                enclosing.push(request.label.clone());
             }
-            for (index, name) in (0..).zip(node.children).filter(|_| !recursive) {
-                let path = path.iter().copied().chain([index]).collect();
-                queue.push_back((path, format!("{place}{name}"), enclosing.clone()));
-            }
-            text_bytes += path.len() + node.label.len();
-            shape.facts.push((path, node.label));
-            shape.places.push(place);
+            shape.tags.extend(request.tagged.then(|| child(&path, 0)));
+            let children = (0..request.children as u32).filter(|_| !recursive);
+            queue.extend(children.map(|index| (child(&path, index), enclosing.clone())));
+            text_bytes += path.len() + request.label.len();
+            shape.facts.push((path, request.label));
         }
         shape
     }
 
-    /// The outermost difference from the facts of a saved type, in words.
-    pub(super) fn difference(&self, saved: &[Fact]) -> Option<String> {
-        let saved: HashMap<_, _> = saved.iter().map(|(path, label)| (path, label)).collect();
-        iter::zip(&self.facts, &self.places).find_map(|((path, ours), place)| {
-            let theirs = *saved.get(path).filter(|theirs| !agree(ours, theirs))?;
-            let at = if place.is_empty() { "" } else { " at " };
-            Some(format!("it holds `{theirs}`{at}{place}, where `{ours}` is expected"))
-        })
+    /// Whether the type as a whole decides what it is only once it sees the data.
+    #[inline]
+    pub(super) fn is_opaque(&self) -> bool {
+        !self.complete && self.facts.first().is_some_and(|(_, label)| label == ANY)
+    }
+
+    /// How this type fits a saved one, or their outermost difference in words.
+    pub(super) fn fit(&self, saved: &Node, allow_additions: bool) -> Result<Fit, String> {
+        let root = Node::from_facts(self.facts.clone());
+        let mut fit = Fit::Same;
+        let mut queue = VecDeque::from([(root.as_ref(), saved, Vec::new(), String::new())]);
+        while let Some((ours, theirs, path, place)) = queue.pop_front() {
+            let Some(ours) = ours else {
+                fit = fit.max(Fit::Unchecked);
+                continue;
+            };
+            let same_kind = ours.title == theirs.title
+                || self.tags.contains(&path) && theirs.title.starts_with("enum ");
+            // A hint ignores `#[serde(rename)]` too. So if there is anything that the entries must have,
+            // they decide.
+            let renamed =
+                || allow_additions || ours.title == ANY || self.subject.needs_a_field(&path);
+            let same_hint =
+                ours.hint.as_ref().zip(theirs.hint.as_ref()).is_none_or(|(a, b)| a == b);
+            let same = same_kind && ours.parts == theirs.parts && (same_hint || renamed());
+            let grown = same_kind && ours.has_grown_from(theirs);
+            if !(same || grown && allow_additions) {
+                let at = if place.is_empty() { "" } else { " at " };
+                let advice =
+                    if grown { "; `LoadOptions::allow_additions` accepts this" } else { "" };
+                return Err(format!(
+                    "it holds `{}`{at}{place}, where `{}` is expected{advice}",
+                    theirs.label, ours.label
+                ));
+            }
+            fit = fit.max(if same { Fit::Same } else { Fit::Grown });
+            for (&index, node) in &theirs.children {
+                let name = theirs.names().get(index as usize).filter(|_| !same);
+                let moved = name.and_then(|name| ours.names().iter().position(|it| it == name));
+                let index = moved.map_or(index, |index| index as u32);
+                let place = place.clone() + &ours.step(index);
+                queue.push_back((ours.children.get(&index), node, child(&path, index), place));
+            }
+        }
+        Ok(fit)
     }
 }
 
-/// A label may end in ` as Name`. The name is a hint, and counts only if both sides have one.
-fn agree(a: &str, b: &str) -> bool {
-    let unhinted =
-        |hinted: &str, bare: &str| hinted.split_once(" as ").is_some_and(|h| h.0 == bare);
-    a == b || unhinted(a, b) || unhinted(b, a)
+fn child(path: &[u32], index: u32) -> Vec<u32> {
+    [path, &[index]].concat()
 }
 
-fn probe<T: DeserializeOwned>(path: &[u32]) -> Option<Node> {
-    let found = Cell::new(None);
-    let probe = Probe::Seek(path, &found);
-    // A `Deserialize` may unwrap on a made-up sample. That only leaves this position unknown.
-    let _ = catch_unwind(AssertUnwindSafe(|| T::deserialize(probe).map(drop)));
-    found.take()
+/// What follows the title in a label.
+#[derive(PartialEq)]
+pub(super) enum Parts {
+    None,
+    Numbered(usize),
+    /// Aliases included.
+    Named(Vec<String>),
 }
 
-/// What a type asked for at one position.
-struct Node {
-    label: String,
-    /// What each child adds to a position in words.
-    children: Vec<String>,
-    named: bool,
-    /// Whether there is more to it than its label and children say.
-    open: bool,
+/// The facts as a tree, with their labels taken apart.
+pub(super) struct Node {
+    pub(super) label: String,
+    /// Such as `u64`, `tuple` or `struct User`.
+    pub(super) title: String,
+    pub(super) parts: Parts,
+    hint: Option<String>,
+    pub(super) children: BTreeMap<u32, Node>,
+    /// What [`resolve`](super::resolve) has learnt of the names so far.
+    pub(super) meanings: RefCell<Vec<Option<u64>>>,
 }
 
 impl Node {
-    fn new(label: impl Into<String>, children: &[&str]) -> Self {
-        Self {
-            label: label.into(),
-            children: children.iter().map(|&name| name.to_owned()).collect(),
-            named: false,
-            open: false,
-        }
-    }
-
-    fn tuple(name: Option<&str>, len: usize) -> Self {
-        let shown = len.min(MAX_TUPLE_ELEMENTS);
-        Self {
-            label: match name {
-                Some(name) => format!("struct {name}({len})"),
-                None => format!("tuple({len})"),
-            },
-            children: (0..shown).map(|index| format!(".{index}")).collect(),
-            named: name.is_some(),
-            open: shown < len,
-        }
-    }
-
-    fn members(title: &str, members: &[&str]) -> Self {
-        Self {
-            label: format!("{title} {{{}}}", members.join(", ")),
-            children: members.iter().map(|name| format!(".{name}")).collect(),
-            named: true,
-            open: false,
-        }
-    }
-
-    /// Flattened structs and internally tagged enums give their name only as what they expect.
-    fn hinted(mut self, expected: &dyn de::Expected) -> Self {
-        let expected = expected.to_string();
-        let name = ["struct ", "internally tagged enum "]
-            .iter()
-            .find_map(|prefix| expected.strip_prefix(prefix));
-        if let Some(name) = name {
-            self.label = format!("{} as {name}", self.label);
-        }
-        self
-    }
-
-    fn open(self) -> Self {
-        Self { open: true, ..self }
-    }
-}
-
-/// Ends a run, whether it found its position or not.
-#[derive(Debug)]
-struct Stop;
-
-impl fmt::Display for Stop {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("gentab is only inspecting this type")
-    }
-}
-
-impl std::error::Error for Stop {}
-
-impl de::Error for Stop {
-    fn custom<T: fmt::Display>(_: T) -> Self {
-        Stop
-    }
-}
-
-#[derive(Clone, Copy)]
-enum Probe<'a> {
-    /// Follows the path and reports what stands at its end.
-    Seek(&'a [u32], &'a Cell<Option<Node>>),
-    /// Makes up a value of at most this depth, to get past an earlier element of a tuple.
-    Sample(usize),
-}
-
-const SAMPLE: Probe<'static> = Probe::Sample(MAX_DEPTH);
-
-impl Probe<'_> {
-    /// Reports `node` if the path ends here. Otherwise gives the child to seek, if any, and the probe
-    /// for the level below.
-    fn step(self, node: impl FnOnce() -> Node) -> Result<(Option<usize>, Self), Stop> {
-        match self {
-            Probe::Seek([], found) => {
-                found.set(Some(node()));
-                Err(Stop)
-            }
-            Probe::Seek([child, rest @ ..], found) => {
-                Ok((Some(*child as usize), Probe::Seek(rest, found)))
-            }
-            Probe::Sample(0) => Err(Stop),
-            Probe::Sample(depth) => Ok((None, Probe::Sample(depth - 1))),
-        }
-    }
-
-    fn elements<'de, V: Visitor<'de>>(
-        self,
-        node: impl FnOnce() -> Node,
-        len: usize,
-        visitor: V,
-    ) -> Result<V::Value, Stop> {
-        let (sought, probe) = self.step(node)?;
-        visitor.visit_seq(Elements {
-            skip: sought.unwrap_or(0),
-            left: sought.map_or(len, |_| 1),
-            probe,
-        })
-    }
-
-    fn fields<'de, V: Visitor<'de>>(
-        self,
-        title: &str,
-        fields: &'static [&'static str],
-        visitor: V,
-    ) -> Result<V::Value, Stop> {
-        let node = || Node::members(title, fields);
-        match self.step(node)? {
-            (Some(index), probe) => {
-                let field = (*fields.get(index).ok_or(Stop)?, probe);
-                let map = MapDeserializer::new(iter::once(field));
-                visitor.visit_map(map)
-            }
-            (None, _) => self.elements(node, fields.len(), visitor),
-        }
-    }
-}
-
-impl de::IntoDeserializer<'_, Stop> for Probe<'_> {
-    type Deserializer = Self;
-
-    fn into_deserializer(self) -> Self {
-        self
-    }
-}
-
-macro_rules! leaves {
-    ($($method:ident $label:literal $visit:ident($($sample:expr)?);)*) => {$(
-        fn $method<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Stop> {
-            self.step(|| Node::new($label, &[]))?;
-            visitor.$visit($($sample)?)
-        }
-    )*};
-}
-
-impl<'de> Deserializer<'de> for Probe<'_> {
-    type Error = Stop;
-
-    // Numbers are 1, which the `NonZero` types accept too.
-    leaves! {
-        deserialize_bool "bool" visit_bool(false);
-        deserialize_i8 "i8" visit_i8(1);
-        deserialize_i16 "i16" visit_i16(1);
-        deserialize_i32 "i32" visit_i32(1);
-        deserialize_i64 "i64" visit_i64(1);
-        deserialize_i128 "i128" visit_i128(1);
-        deserialize_u8 "u8" visit_u8(1);
-        deserialize_u16 "u16" visit_u16(1);
-        deserialize_u32 "u32" visit_u32(1);
-        deserialize_u64 "u64" visit_u64(1);
-        deserialize_u128 "u128" visit_u128(1);
-        deserialize_f32 "f32" visit_f32(1.0);
-        deserialize_f64 "f64" visit_f64(1.0);
-        deserialize_char "char" visit_char('1');
-        deserialize_str "string" visit_str("1");
-        deserialize_string "string" visit_str("1");
-        deserialize_identifier "identifier" visit_str("1");
-        deserialize_bytes "bytes" visit_bytes(&[1; 16]);
-        deserialize_byte_buf "bytes" visit_bytes(&[1; 16]);
-        deserialize_unit "unit" visit_unit();
-    }
-
-    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Stop> {
-        self.step(|| Node::new(ANY, &[]).hinted(&visitor).open())?;
-        visitor.visit_unit()
-    }
-
-    fn deserialize_ignored_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Stop> {
-        self.deserialize_any(visitor)
-    }
-
-    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Stop> {
-        match self.step(|| Node::new("option", &["?"]))? {
-            (Some(_), probe) => visitor.visit_some(probe),
-            (None, _) => visitor.visit_none(),
-        }
-    }
-
-    fn deserialize_unit_struct<V: Visitor<'de>>(
-        self,
-        name: &'static str,
-        visitor: V,
-    ) -> Result<V::Value, Stop> {
-        self.step(|| Node::new(format!("struct {name}"), &[]))?;
-        visitor.visit_unit()
-    }
-
-    fn deserialize_newtype_struct<V: Visitor<'de>>(
-        self,
-        name: &'static str,
-        visitor: V,
-    ) -> Result<V::Value, Stop> {
-        visitor.visit_newtype_struct(self.step(|| Node::tuple(Some(name), 1))?.1)
-    }
-
-    fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Stop> {
-        self.elements(|| Node::new("sequence", &["[]"]), 0, visitor)
-    }
-
-    fn deserialize_tuple<V: Visitor<'de>>(self, len: usize, visitor: V) -> Result<V::Value, Stop> {
-        self.elements(|| Node::tuple(None, len), len, visitor)
-    }
-
-    fn deserialize_tuple_struct<V: Visitor<'de>>(
-        self,
-        name: &'static str,
-        len: usize,
-        visitor: V,
-    ) -> Result<V::Value, Stop> {
-        self.elements(|| Node::tuple(Some(name), len), len, visitor)
-    }
-
-    fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Stop> {
-        let node = || Node::new("map", &["[key]", "[value]"]).hinted(&visitor);
-        let (sought, probe) = self.step(node)?;
-        visitor.visit_map(Entry { sought, probe })
-    }
-
-    fn deserialize_struct<V: Visitor<'de>>(
-        self,
-        name: &'static str,
-        fields: &'static [&'static str],
-        visitor: V,
-    ) -> Result<V::Value, Stop> {
-        self.fields(&format!("struct {name}"), fields, visitor)
-    }
-
-    fn deserialize_enum<V: Visitor<'de>>(
-        self,
-        name: &'static str,
-        variants: &'static [&'static str],
-        visitor: V,
-    ) -> Result<V::Value, Stop> {
-        let (sought, probe) = self.step(|| Node::members(&format!("enum {name}"), variants))?;
-        let name = variants.get(sought.unwrap_or(0)).ok_or(Stop)?;
-        visitor.visit_enum(Variant { name, probe })
-    }
-
-    fn is_human_readable(&self) -> bool {
-        false
-    }
-}
-
-/// `skip` samples, then `left` elements from `probe`.
-struct Elements<'a> {
-    skip: usize,
-    left: usize,
-    probe: Probe<'a>,
-}
-
-impl<'de> SeqAccess<'de> for Elements<'_> {
-    type Error = Stop;
-
-    fn next_element_seed<T: DeserializeSeed<'de>>(
-        &mut self,
-        seed: T,
-    ) -> Result<Option<T::Value>, Stop> {
-        let (count, probe) = match (self.skip, self.left) {
-            (0, 0) => return Ok(None),
-            (0, _) => (&mut self.left, self.probe),
-            _ => (&mut self.skip, SAMPLE),
+    fn new(label: String) -> Self {
+        let inside = |open, close| label.strip_suffix(close)?.split_once(open);
+        let numbered = inside("(", ")").and_then(|(title, len)| Some((title, len.parse().ok()?)));
+        let (title, parts, hint) = if let Some((title, names)) = inside(" {", "}") {
+            let names = names.split(", ").filter(|_| !names.is_empty()).map(String::from);
+            (title, Parts::Named(names.collect()), None)
+        } else if let Some((title, len)) = numbered {
+            (title, Parts::Numbered(len), None)
+        } else if let Some((title @ ("map" | ANY), hint)) = label.split_once(" as ") {
+            (title, Parts::None, Some(hint.to_owned()))
+        } else {
+            (&*label, Parts::None, None)
         };
-        *count -= 1;
-        seed.deserialize(probe).map(Some)
+        let (title, children, meanings) = (title.to_owned(), BTreeMap::new(), RefCell::default());
+        Self { label, title, parts, hint, children, meanings }
     }
-}
 
-/// A map of one entry whose key (0) or value (1) is sought, or else an empty one.
-struct Entry<'a> {
-    sought: Option<usize>,
-    probe: Probe<'a>,
-}
+    /// `None` if they say nothing of the root.
+    pub(super) fn from_facts(mut facts: Vec<Fact>) -> Option<Self> {
+        facts.sort_by_key(|(path, _)| path.len());
+        let mut facts = facts.into_iter().take_while(|(path, _)| path.len() <= MAX_DEPTH);
+        let mut root = Self::new(facts.next().filter(|(path, _)| path.is_empty())?.1);
+        for (path, label) in facts {
+            let Some((last, above)) = path.split_last() else { continue };
+            let parent =
+                above.iter().try_fold(&mut root, |node, index| node.children.get_mut(index));
+            parent.map(|parent| parent.children.insert(*last, Self::new(label)));
+        }
+        Some(root)
+    }
 
-impl<'de> MapAccess<'de> for Entry<'_> {
-    type Error = Stop;
-
-    fn next_key_seed<K: DeserializeSeed<'de>>(
-        &mut self,
-        seed: K,
-    ) -> Result<Option<K::Value>, Stop> {
-        match self.sought.take() {
-            Some(0) => seed.deserialize(self.probe).and(Err(Stop)),
-            Some(_) => seed.deserialize(SAMPLE).map(Some),
-            None => Ok(None),
+    pub(super) fn names(&self) -> &[String] {
+        match &self.parts {
+            Parts::Named(names) => names,
+            _ => &[],
         }
     }
 
-    fn next_value_seed<V: DeserializeSeed<'de>>(&mut self, seed: V) -> Result<V::Value, Stop> {
-        seed.deserialize(self.probe)
-    }
-
-    // Most maps ask for both at once, and then the value needs no sample of the key.
-    fn next_entry_seed<K: DeserializeSeed<'de>, V: DeserializeSeed<'de>>(
-        &mut self,
-        key: K,
-        value: V,
-    ) -> Result<Option<(K::Value, V::Value)>, Stop> {
-        match self.sought {
-            Some(0) => key.deserialize(self.probe).and(Err(Stop)),
-            Some(_) => value.deserialize(self.probe).and(Err(Stop)),
-            None => Ok(None),
+    /// Whether it has every part of `old`, and more or in another order.
+    fn has_grown_from(&self, old: &Self) -> bool {
+        match (&self.parts, &old.parts) {
+            (Parts::Named(new), Parts::Named(old)) => {
+                new != old && old.iter().all(|it| new.contains(it))
+            }
+            // A newtype is stored as its content, and a plain tuple has no defaults.
+            (Parts::Numbered(new), Parts::Numbered(old @ 2..)) => {
+                new > old && self.title != "tuple"
+            }
+            _ => false,
         }
     }
-}
 
-struct Variant<'a> {
-    name: &'static str,
-    probe: Probe<'a>,
-}
-
-impl<'de, 'a> EnumAccess<'de> for Variant<'a> {
-    type Error = Stop;
-    type Variant = Probe<'a>;
-
-    fn variant_seed<V: DeserializeSeed<'de>>(self, seed: V) -> Result<(V::Value, Probe<'a>), Stop> {
-        let variant = seed.deserialize(StrDeserializer::new(self.name))?;
-        Ok((variant, self.probe))
-    }
-}
-
-impl<'de> VariantAccess<'de> for Probe<'_> {
-    type Error = Stop;
-
-    fn unit_variant(self) -> Result<(), Stop> {
-        self.step(|| Node::new("variant", &[])).map(drop)
-    }
-
-    fn newtype_variant_seed<T: DeserializeSeed<'de>>(self, seed: T) -> Result<T::Value, Stop> {
-        seed.deserialize(self.step(|| Node::new("variant(1)", &[".0"]))?.1)
-    }
-
-    fn tuple_variant<V: Visitor<'de>>(self, len: usize, visitor: V) -> Result<V::Value, Stop> {
-        let node = || Node { label: format!("variant({len})"), ..Node::tuple(None, len) };
-        self.elements(node, len, visitor)
-    }
-
-    fn struct_variant<V: Visitor<'de>>(
-        self,
-        fields: &'static [&'static str],
-        visitor: V,
-    ) -> Result<V::Value, Stop> {
-        self.fields("variant", fields, visitor)
+    /// What a child adds to a position in words.
+    fn step(&self, index: u32) -> String {
+        match (&*self.title, self.names().get(index as usize)) {
+            (_, Some(name)) => format!(".{name}"),
+            ("option", _) => "?".into(),
+            ("sequence", _) => "[]".into(),
+            ("map", _) => if index == 0 { "[key]" } else { "[value]" }.into(),
+            _ => format!(".{index}"),
+        }
     }
 }

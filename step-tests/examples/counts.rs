@@ -13,7 +13,7 @@ use foldhash::HashMap;
 use foldhash::quality::FixedState;
 use gentab::Cache;
 use rand::rngs::SmallRng;
-use rand::{Rng, SeedableRng};
+use rand::{RngExt, SeedableRng};
 use rand_distr::Zipf;
 use shim::Step;
 

@@ -139,6 +139,53 @@ fn an_error_names_file_line_key_and_what_is_accepted() {
 }
 
 #[test]
+fn sizes_with_fractions_are_exact() {
+    let weight =
+        |size: &str| configured(&format!("max_weight = '{size}'")).settings("any").max_weight;
+    for thousandths in 0..10_000_u64 {
+        let size = format!("{}.{:03} GB", thousandths / 1000, thousandths % 1000);
+        assert_eq!(weight(&size), Some(thousandths * 1_000_000), "{size}");
+    }
+    assert_eq!(weight("9007199.254740993 GB"), Some(9_007_199_254_740_993));
+    assert_eq!(weight(".5KiB"), Some(512));
+    assert_eq!(weight("1.999 KiB"), Some(2046));
+    assert_eq!(weight("4096"), Some(4096));
+    assert_eq!(
+        configured("time_to_live = '1.5h'").settings("any").time_to_live.unwrap().as_secs(),
+        5400
+    );
+}
+
+#[test]
+fn an_error_names_its_cause() {
+    for (line, cause) in [
+        ("capacity = '10_000'", "the quotes make it a string"),
+        ("pending_limit = '10,000'", "the quotes make it a string"),
+        ("statistics = 'True'", "the quotes make it a string"),
+        ("capacity = 1e6", "makes it a float"),
+        ("capacity = 99999999999999999999", "too large"),
+        ("max_weight = '10_000'", "has no `_`"),
+        ("max_weight = '1,5 GB'", "its decimal mark is a point"),
+        ("max_weight = '64 MiBs'", "`MiBs` is not a unit of size"),
+        ("max_weight = '99999999999 TiB'", "too large"),
+        ("time_to_live = '1H30M'", "`M` may mean minutes or months"),
+        ("time_to_live = '1h 30'", "30 has no unit"),
+        ("time_to_live = 90", "no unit"),
+        ("time_to_live = '1,5h'", "its decimal mark is a point"),
+        ("time_to_live = '5 fortnights'", "`fortnights` is not a unit of time"),
+        ("refresh_after = '0s'", "zero may mean never or at once"),
+        ("\u{FEFF}[app]", "U+FEFF is a byte-order mark"),
+        ("\u{FEFF}# joined", "U+FEFF is a byte-order mark"),
+        ("'\u{FEFF}capacity' = 5", "U+FEFF is a byte-order mark"),
+        ("policy = 'lru\u{200E}'", "U+200E is an invisible character"),
+        ("\u{1A}", "U+001A is a control character"),
+    ] {
+        let error = from_file(format!("drop_promptly = true\n{line}\n")).unwrap_err();
+        assert!(error.to_string().contains(cause) && error.line() == Some(2), "{line}: {error}");
+    }
+}
+
+#[test]
 fn faults_in_the_structure_name_their_line() {
     use ConfigErrorKind::{Encoding, InvalidName, Syntax};
     for (bytes, kind, line) in [

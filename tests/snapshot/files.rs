@@ -202,3 +202,125 @@ fn a_save_keeps_links_and_permissions() {
     assert_eq!(saved_round(&target), 2);
     assert_eq!(fs::metadata(&target).unwrap().permissions().mode() & 0o777, 0o600);
 }
+
+#[test]
+fn abandoned_files_go_however_full_the_directory_and_live_ones_stay() {
+    let directory = tempfile::tempdir().unwrap();
+    let file = |name: String| directory.path().join(name);
+    let slot = |number: u64| file(format!(".gentab-{number:016x}.tmp"));
+    let path = file("snapshot".into());
+    fs::write(slot(0x1234_5678_9ABC_DEF0), "of a random number").unwrap();
+    round(0).save(&path).unwrap();
+    assert_eq!(files_in(directory.path()), 1);
+
+    (0..3000).for_each(|number| fs::write(file(format!("other-{number}")), "").unwrap());
+    for number in [0, 1, 2, 20, 33] {
+        fs::write(slot(number), "half a snapshot").unwrap();
+    }
+    let live = fs::OpenOptions::new().write(true).open(slot(0)).unwrap();
+    #[cfg(unix)]
+    fs4::FileExt::lock(&live).unwrap();
+    round(1).save(&path).unwrap();
+    assert_eq!((saved_round(&path), files_in(directory.path())), (1, 3002));
+    assert_eq!(fs::read(slot(0)).unwrap(), b"half a snapshot");
+}
+
+#[test]
+fn a_saver_whose_slot_was_taken_publishes_nothing() {
+    /// Does what a saver on another host would, where locks do not reach that.
+    #[derive(Clone, serde::Deserialize)]
+    struct Meddler(std::path::PathBuf);
+
+    impl serde::Serialize for Meddler {
+        fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+            fs::remove_file(&self.0).and_then(|()| fs::write(&self.0, "another's")).unwrap();
+            serializer.serialize_newtype_struct("Meddler", &self.0)
+        }
+    }
+
+    let directory = tempfile::tempdir().unwrap();
+    let [path, slot] =
+        ["snapshot", ".gentab-0000000000000000.tmp"].map(|it| directory.path().join(it));
+    round(0).save(&path).unwrap();
+    let error = table_of([(0, Meddler(slot.clone()))]).save(&path).unwrap_err();
+    assert!(error.to_string().contains("was removed during the save"), "{error}");
+    assert_eq!((saved_round(&path), fs::read(slot).unwrap()), (0, b"another's".to_vec()));
+}
+
+#[cfg(unix)]
+mod unix {
+    use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
+    use std::os::unix::process::CommandExt;
+
+    use super::*;
+
+    const NOBODY: u32 = 65_534;
+
+    fn set_mode(path: &Path, mode: u32) {
+        fs::set_permissions(path, fs::Permissions::from_mode(mode)).unwrap();
+    }
+
+    #[test]
+    fn a_save_keeps_the_owner_and_the_group() {
+        let directory = tempfile::tempdir().unwrap();
+        let path = directory.path().join("snapshot");
+        round(0).save(&path).unwrap();
+        set_mode(&path, 0o600);
+        if chown(&path, Some(NOBODY), Some(NOBODY - 1)).is_err() {
+            return eprintln!("not checked: only root can give a file away");
+        }
+        round(1).save(&path).unwrap();
+        let found = fs::metadata(&path).unwrap();
+        assert_eq!((found.uid(), found.gid(), found.mode() & 0o7777), (NOBODY, NOBODY - 1, 0o600));
+    }
+
+    #[test]
+    #[ignore = "the child process of another test"]
+    fn child() {
+        if let Some(path) = env::var_os(CHILD_PATH) {
+            round(7).save(path).unwrap();
+        }
+    }
+
+    #[test]
+    fn a_directory_that_cannot_be_read_takes_a_save() {
+        let outer = tempfile::tempdir().unwrap();
+        let [program, directory] = ["program", "drop-box"].map(|name| outer.path().join(name));
+        set_mode(outer.path(), 0o755);
+        // By another process, or a child that this one forks meanwhile could hold it open for writing.
+        assert!(
+            Command::new("cp")
+                .arg(env::current_exe().unwrap())
+                .arg(&program)
+                .status()
+                .unwrap()
+                .success()
+        );
+        fs::create_dir(&directory).unwrap();
+        let abandoned = directory.join(".gentab-0000000000000000.tmp");
+        fs::write(&abandoned, "").unwrap();
+        set_mode(&abandoned, 0o444);
+        let mut child = Command::new(program);
+        // Root could read it all the same.
+        if chown(&directory, Some(NOBODY), None).is_ok() {
+            child.uid(NOBODY);
+        }
+        set_mode(&directory, 0o300);
+        child.args(["--exact", "files::unix::child", "--ignored"]);
+        let output = child.env(CHILD_PATH, directory.join("snapshot")).output().unwrap();
+        set_mode(&directory, 0o700);
+        assert!(output.status.success(), "{output:?}");
+        assert_eq!((saved_round(&directory.join("snapshot")), files_in(&directory)), (7, 1));
+    }
+
+    #[test]
+    fn a_pipe_loads() {
+        let directory = tempfile::tempdir().unwrap();
+        let path = directory.path().join("pipe");
+        assert!(Command::new("mkfifo").arg(&path).status().unwrap().success());
+        thread::scope(|scope| {
+            scope.spawn(|| round(3).save_to(fs::File::create(&path).unwrap()).unwrap());
+            assert_eq!(saved_round(&path), 3);
+        });
+    }
+}

@@ -55,6 +55,12 @@ pub fn backdated(file: &[u8], seconds: i64) -> Vec<u8> {
     assemble(&frames)
 }
 
+/// `file`, which has no entry, with one whose key is 0 and whose value is this MessagePack.
+pub fn with_described_value(file: &[u8], value: &[u8]) -> Vec<u8> {
+    let record = [&[0b101, 1, 0][..], &postcard::to_stdvec(value).unwrap()].concat();
+    assemble(&[frames(file).remove(0), (b'E', record), end(1)])
+}
+
 /// The start of a file whose first frame claims the largest length allowed.
 pub fn promising_a_gibibyte() -> Vec<u8> {
     seal([head(b'H', 1 << 30)])

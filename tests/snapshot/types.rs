@@ -1,7 +1,6 @@
 //! Which types survive a snapshot, and which are told apart.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
-use std::fmt::Debug;
 use std::net::IpAddr;
 use std::num::NonZeroU32;
 use std::time::{Duration, SystemTime};
@@ -11,14 +10,7 @@ use gentab::snapshot::{Part, SnapshotErrorKind};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::{Item, bytes_of, contents, table_of};
-
-macro_rules! types {
-    ($($item:item)*) => {$(
-        #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-        $item
-    )*};
-}
+use crate::{bytes_of, contents, failure, refusal, round_trip, table_of};
 
 types! {
     struct User { id: u64, name: String }
@@ -76,24 +68,6 @@ fn user() -> User {
     User { id: 7, name }
 }
 
-#[track_caller]
-fn round_trip<V: Item + PartialEq + Debug>(values: impl IntoIterator<Item = V>) {
-    let entries: BTreeMap<u32, V> = (0..).zip(values).collect();
-    let table = Table::new();
-    table.load_from(&bytes_of(entries.clone())[..]).unwrap();
-    assert_eq!(contents(&table), entries);
-}
-
-/// The message with which a snapshot of `values` is refused as one of `B`s.
-#[track_caller]
-fn refusal<A: Item, B: Item>(values: impl IntoIterator<Item = A>) -> String {
-    let table = Table::<u32, B>::new();
-    let error = table.load_from(&bytes_of((0_u32..).zip(values))[..]).unwrap_err();
-    assert!(matches!(error.kind(), SnapshotErrorKind::WrongType { part: Part::Value, .. }));
-    assert!(table.is_empty());
-    error.to_string()
-}
-
 #[test]
 fn standard_types_round_trip() {
     round_trip([0, u128::MAX]);
@@ -139,11 +113,6 @@ fn derived_types_round_trip() {
 
 #[test]
 fn what_would_not_load_is_refused_at_save_time() {
-    fn failure<V: Item>(value: V) -> String {
-        let error = table_of([(0, value)]).save_to(Vec::new()).unwrap_err();
-        assert!(matches!(error.kind(), SnapshotErrorKind::Unsavable { part: Part::Value, .. }));
-        error.to_string()
-    }
     assert!(failure(Lopsided { secret: 1, shown: 2 }).contains("missing field `secret`"));
     assert!(failure(Gapped::Hidden).contains("cannot be serialized"));
     assert!(failure(Email("nobody".into())).contains("no @"));

@@ -5,7 +5,7 @@ use std::thread;
 
 use gentab::Policy;
 use rand::rngs::SmallRng;
-use rand::{Rng, SeedableRng};
+use rand::{RngExt, SeedableRng};
 
 use crate::harness::history::{self, Keys, Record, Saw};
 use crate::harness::items::Hashing::{Colliding, Spread};

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use gentab::{Cache, CacheBuilder, Change, Clock, ManualClock, Outcome, Table};
-use rand::Rng;
+use rand::RngExt;
 
 use super::history::{self, Keys, Left, Record, Saw};
 use super::items::{Hashing, Item, Ledger, Point, pass};
@@ -70,7 +70,7 @@ impl Call {
         ]
     };
 
-    pub fn on_one_key(random: &mut impl Rng) -> Self {
+    pub fn on_one_key(random: &mut impl RngExt) -> Self {
         Self::ON_ONE_KEY[random.random_range(0..Self::ON_ONE_KEY.len())]
     }
 }

@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use rand::rngs::SmallRng;
 use rand::seq::SliceRandom;
-use rand::{Rng, SeedableRng};
+use rand::{RngExt, SeedableRng};
 
 use super::history::Record;
 use super::subject::{Call, Subject};

@@ -1,0 +1,176 @@
+//! Types that change between the save and the load.
+
+use std::collections::BTreeMap;
+use std::fmt::Debug;
+
+use gentab::Table;
+use gentab::snapshot::LoadOptions;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::{Item, bytes_of, refusal, values_of};
+
+mod old {
+    use super::*;
+
+    types! {
+        pub struct User<X> {
+            #[serde(alias = "number")]
+            pub id: u64,
+            pub role: Role,
+            pub seen: Option<Option<u8>>,
+            pub homes: BTreeMap<String, Vec<Point>>,
+            pub extra: X,
+        }
+        pub enum Role { #[serde(alias = "Visitor")] Guest, Member(i8, char), Admin { level: u128 }, Bot(()) }
+        pub struct Point(pub i32, pub i32);
+        pub struct Flat { pub id: u64, #[serde(flatten)] pub rest: BTreeMap<String, u8> }
+        pub struct Bag { #[serde(flatten)] pub rest: BTreeMap<String, u8> }
+        #[serde(tag = "type")]
+        pub enum Internal { A { x: u8 }, B }
+        #[serde(tag = "t", content = "c")]
+        pub enum Adjacent { A(u8), B }
+        pub enum Tree { Leaf(Option<Option<u8>>), Branch(Box<Self>) }
+    }
+}
+
+types! {
+    struct User<X> {
+        #[serde(default)]
+        age: u8,
+        role: Role,
+        #[serde(alias = "id", alias = "number")]
+        key: u64,
+        seen: Option<Option<u8>>,
+        homes: BTreeMap<String, Vec<Point>>,
+        extra: X,
+        email: Option<String>,
+    }
+    enum Role {
+        Owner,
+        #[serde(alias = "Visitor")]
+        Guest,
+        Admin { #[serde(default)] since: u16, level: u128 },
+        Member(i8, char),
+        Bot(()),
+    }
+    struct Point(i32, i32, #[serde(default)] i32);
+    #[serde(rename = "Point")]
+    struct Strict(i32, i32, i32);
+    #[serde(rename = "Flat")]
+    struct NewFlat { id: u64, #[serde(flatten)] rest: BTreeMap<String, u8> }
+    struct Unrelated { name: String, #[serde(flatten)] rest: BTreeMap<String, u8> }
+    #[serde(rename = "Bag")]
+    struct NewBag { #[serde(flatten)] rest: BTreeMap<String, u8> }
+    #[serde(rename = "Internal", tag = "type")]
+    enum NewInternal { A { x: u8 }, B }
+    #[serde(rename = "Adjacent", tag = "t", content = "c")]
+    enum NewAdjacent { A(u8), B }
+    #[serde(tag = "t", content = "c")]
+    enum Adjacent { C, A(u8), B }
+    enum Tree { Bud, Leaf(Option<Option<u8>>), Branch(Box<Self>) }
+    /// Nothing is made up for it, so it hides what follows it in a tuple.
+    #[serde(transparent)]
+    struct Code(u8);
+}
+
+fn loaded<V: Item>(file: &[u8], options: LoadOptions) -> Result<Vec<V>, String> {
+    let table = Table::<u32, V>::new();
+    let result = table.load_from_with(file, options).map_err(|error| error.to_string());
+    assert!(result.is_ok() || table.is_empty());
+    result.map(|_| values_of(&table))
+}
+
+fn file<V: Item>(values: impl IntoIterator<Item = V>) -> Vec<u8> {
+    bytes_of((0_u32..).zip(values))
+}
+
+fn grown<A: Item, B: Item>(values: impl IntoIterator<Item = A>) -> Result<Vec<B>, String> {
+    loaded(&file(values), LoadOptions::new().allow_additions())
+}
+
+fn old_users<X: Clone>(extra: X, seen: Option<Option<u8>>) -> [old::User<X>; 4] {
+    use old::Role::*;
+    let homes = BTreeMap::from([("Zoë".to_owned(), vec![old::Point(-1, 2)])]);
+    let user = |role| old::User { id: 7, role, seen, homes: homes.clone(), extra: extra.clone() };
+    [Guest, Member(-3, 'é'), Admin { level: u128::MAX }, Bot(())].map(user)
+}
+
+fn new_users<X: Clone>(extra: X, seen: Option<Option<u8>>) -> Vec<User<X>> {
+    use Role::*;
+    let homes = BTreeMap::from([("Zoë".to_owned(), vec![Point(-1, 2, 0)])]);
+    let (age, key) = (0, 7);
+    let user = |role| User {
+        age,
+        role,
+        key,
+        seen,
+        homes: homes.clone(),
+        extra: extra.clone(),
+        email: None,
+    };
+    [Guest, Member(-3, 'é'), Admin { since: 0, level: u128::MAX }, Bot(())].map(user).into()
+}
+
+#[test]
+fn new_fields_and_variants_load_on_request_in_both_encodings() {
+    fn check<X: Item + PartialEq + Debug>(extra: X, seen: Option<Option<u8>>) {
+        assert_eq!(grown(old_users(extra.clone(), seen)), Ok(new_users(extra.clone(), seen)));
+        assert!(refusal::<_, User<X>>(old_users(extra, seen)).contains("allow_additions"));
+    }
+    check((1.5_f32, true), Some(None));
+    check(json!({"a": [1]}), Some(Some(1)));
+    assert_eq!(
+        grown([old::Adjacent::A(1), old::Adjacent::B]),
+        Ok(vec![Adjacent::A(1), Adjacent::B])
+    );
+    let leaf = old::Tree::Branch(Box::new(old::Tree::Leaf(Some(None))));
+    assert_eq!(grown([leaf]), Ok(vec![Tree::Branch(Box::new(Tree::Leaf(Some(None))))]));
+}
+
+#[test]
+fn other_changes_are_still_refused() {
+    assert_eq!(grown::<u64, i64>([]), Err(refusal::<u64, i64>([])));
+    let error = grown::<_, User<i64>>(old_users(1_u64, None)).unwrap_err();
+    assert!(error.ends_with("it holds `u64` at .extra, where `i64` is expected"), "{error}");
+    assert!(grown::<Role, old::Role>([]).unwrap_err().contains("it holds `enum Role {Owner,"));
+    assert!(grown::<Point, old::Point>([]).is_err());
+    assert!(grown::<(u8, u8), (u8, u8, u8)>([]).is_err());
+    assert!(grown::<_, Strict>([old::Point(1, 2)]).unwrap_err().contains("invalid length 2"));
+    let deep = (0..5).fold(old::Tree::Leaf(Some(None)), |it, _| old::Tree::Branch(Box::new(it)));
+    assert!(grown::<_, Tree>([deep]).unwrap_err().contains("nests beyond"));
+}
+
+#[test]
+fn a_renamed_type_keeps_its_files() {
+    let (plain, rest) = (LoadOptions::new(), || BTreeMap::from([("a".to_owned(), 1)]));
+    let flat = file([old::Flat { id: 7, rest: rest() }]);
+    assert_eq!(loaded(&flat, plain), Ok(vec![NewFlat { id: 7, rest: rest() }]));
+    assert_eq!(
+        loaded(&file([old::Internal::A { x: 1 }]), plain),
+        Ok(vec![NewInternal::A { x: 1 }])
+    );
+    assert_eq!(
+        loaded(&file([vec![old::Adjacent::A(1)]]), plain),
+        Ok(vec![vec![NewAdjacent::A(1)]])
+    );
+    assert!(loaded::<Unrelated>(&flat, plain).unwrap_err().contains("missing field `name`"));
+    assert!(loaded::<Value>(&flat, plain).is_err());
+    // Any map would fit this one.
+    assert!(loaded::<NewBag>(&flat, plain).unwrap_err().contains("it holds `map as Flat`"));
+    assert_eq!(grown([old::Bag { rest: rest() }]), Ok(vec![NewBag { rest: rest() }]));
+}
+
+/// Its writer made up a `Code`, so it describes what follows that, and is in postcard.
+const HIDDEN: &[u8] = include_bytes!("../fixtures/v1-hidden.gentab");
+
+#[test]
+fn a_file_that_describes_what_a_type_hides_is_checked_entry_by_entry() {
+    let plain = LoadOptions::new();
+    let users = old_users(5_u64, Some(None)).map(|user| (Code(9), user));
+    assert_eq!(loaded(HIDDEN, plain), Ok(users.into()));
+    let error = loaded::<(Code, old::User<i64>)>(HIDDEN, plain).unwrap_err();
+    assert!(error.ends_with("it holds `u64`, where `i64` is expected"), "{error}");
+    let users = new_users(5_u64, Some(None)).into_iter().map(|user| (Code(9), user));
+    assert_eq!(loaded(HIDDEN, plain.allow_additions()), Ok(users.collect()));
+}
