@@ -4,6 +4,7 @@
 //! the header describes the type completely. MessagePack carries field names and kinds of value. Whichever
 //! is tried, the bytes are decoded at once, and the copy must have the value's [digest](Digest).
 
+use std::any::type_name;
 use std::mem::discriminant;
 
 use serde::Serialize;
@@ -61,14 +62,14 @@ pub(super) trait Savable {
         digest: &Digest,
     ) -> Result<(), String>;
 
-    /// Decodes `output` from `start` on. Returns the sum of the copy, and whether that is the same variant.
+    /// Decodes `output` from `start` on. Returns the digest of the copy, and whether that is the same variant.
     fn copy(
         &self,
         encoding: Encoding,
         output: &mut Vec<u8>,
         start: usize,
         rules: Rules,
-    ) -> Result<(u64, bool), String>;
+    ) -> Result<(Digest, bool), String>;
 }
 
 impl<T: Serialize + DeserializeOwned> Savable for T {
@@ -97,12 +98,13 @@ impl<T: Serialize + DeserializeOwned> Savable for T {
         output: &mut Vec<u8>,
         start: usize,
         rules: Rules,
-    ) -> Result<(u64, bool), String> {
+    ) -> Result<(Digest, bool), String> {
         let (copy, end, digest) =
             (encoding.read::<T>(&output[start..], rules)?, output.len(), Digest::default());
         let written = copy.write(encoding, output, &digest);
         output.truncate(end);
-        written.map(|()| (digest.sum.get(), discriminant(&copy) == discriminant(self)))
+        let is_cow = || type_name::<T>().starts_with("alloc::borrow::Cow<");
+        written.map(|()| (digest, discriminant(&copy) == discriminant(self) || is_cow()))
     }
 }
 
@@ -156,23 +158,26 @@ impl<'a> Encoder<'a> {
             ));
         }
         let mut rules = self.rules;
-        rules.whole_tuples = digest.unplaced.get();
-        let mut copy = || value.copy(encoding, output, start, rules);
-        let (sum, same_variant) = copy().map_err(|error| {
+        rules.suspect_lengths = digest.unplaced.get();
+        let mut decode = || value.copy(encoding, output, start, rules);
+        let (copy, same_variant) = decode().map_err(|error| {
             format!("its `Deserialize` refuses what its `Serialize` wrote: {error}")
         })?;
         // Two variants of an untagged enum can serialize alike.
         if !same_variant && self.shape.is_opaque() {
             return Err(text("it would load as another variant, which its content also fits"));
         }
-        // No digest can vouch for a type that serializes anew each time, such as a `HashSet` in a string.
-        let mut varies = || (0..COPIES).any(|_| copy().is_ok_and(|other| other.0 != sum));
-        if sum == digest.sum.get() || encoding == Encoding::MessagePack && varies() {
+        // Only the outline can vouch for a type that serializes anew each time, such as a `HashSet` in a string.
+        let mut varies =
+            || (0..COPIES).any(|_| decode().is_ok_and(|other| other.0.sum != copy.sum));
+        let is_last_resort = encoding == Encoding::MessagePack && digest.outline == copy.outline;
+        if digest.agrees_with(&copy) || is_last_resort && varies() {
             return Ok(());
         }
         Err(text(
             "it would load as another value; the usual causes are an untagged variant whose content fits \
-             an earlier one, and a tuple that skips an element before its last",
+             an earlier one, a tuple that skips an element before its last, and a `Deserialize` that \
+             normalises",
         ))
     }
 }
@@ -182,6 +187,7 @@ pub(super) struct Decoder {
     rules: Rules,
     /// The shape in the file, and how this type fits it, unless they are the same.
     saved: Option<(Node, Fit)>,
+    options: LoadOptions,
 }
 
 impl Decoder {
@@ -192,7 +198,7 @@ impl Decoder {
         saved: Vec<Fact>,
         options: LoadOptions,
     ) -> Result<Self, SnapshotError> {
-        let mut decoder = Self { part, rules: Rules::new(), saved: None };
+        let mut decoder = Self { part, rules: Rules::new(), saved: None, options };
         if let Some(saved) = Node::from_facts(saved) {
             let fit = shape.fit(&saved, options.allow_additions);
             let fit = fit.map_err(|detail| decoder.wrong_type(detail))?;
@@ -209,7 +215,7 @@ impl Decoder {
     ) -> Result<T, SnapshotError> {
         let resolved = match &self.saved {
             Some((saved, fit)) if encoding == Encoding::Postcard => {
-                resolve(saved, bytes).or_else(|| {
+                resolve(saved, bytes, self.options.allow_additions).or_else(|| {
                     let beyond = "it nests beyond the part of its old type that the file describes";
                     (*fit == Fit::Grown).then(|| Err(text(beyond)))
                 })

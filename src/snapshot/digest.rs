@@ -5,24 +5,34 @@
 //! comes back in another one.
 
 use std::any::type_name;
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::hash::{BuildHasher, Hash};
 
 use foldhash::quality::FixedState;
 use serde::ser::{self, Error, Serialize, Serializer};
 
+use super::probe::Samples;
+
 /// How deep a value may nest, counting every option and newtype.
 const MAX_DEPTH: usize = 4096;
+
+const MAX_SAMPLE_BYTES: usize = 16 << 10;
 
 #[derive(Default)]
 pub(super) struct Digest {
     pub(super) sum: Cell<u64>,
+    /// The same for the kinds of its parts alone.
+    pub(super) outline: Cell<u64>,
+    /// The same for where the elements of its tuples stand.
+    places: Cell<u64>,
     /// Whether the last step was a `Some`.
     in_some: Cell<bool>,
     /// Whether there is a `Some` around what MessagePack writes as nil, and so reads as `None`.
     pub(super) some_nil: Cell<bool>,
-    /// Whether there is an element of a tuple whose place in the tuple is unknown.
-    pub(super) unplaced: Cell<bool>,
+    /// A bit for the length, modulo 64, of each tuple in which the place of an element is unknown.
+    pub(super) unplaced: Cell<u64>,
+    /// If it is there, it gets the first element of each type in a tuple.
+    pub(super) samples: Option<RefCell<Samples>>,
 }
 
 impl Digest {
@@ -32,11 +42,30 @@ impl Digest {
         Digested { value, digest: self, depth: 0 }
     }
 
+    pub(super) fn agrees_with(&self, copy: &Self) -> bool {
+        // A `Cow` may be behind a pointer, and its copy not.
+        self.sum == copy.sum && (self.places == copy.places || self.unplaced != copy.unplaced)
+    }
+
     #[inline]
-    fn mix(&self, step: impl Hash) {
-        self.sum.set(FixedState::default().hash_one((self.sum.get(), step)));
+    fn mix(&self, kind: u8, content: impl Hash) {
+        self.sum.set(hash((self.sum.get(), kind, content)));
+        self.outline.set(self.outline.get().wrapping_add(hash(kind)));
         self.in_some.set(false);
     }
+}
+
+#[inline]
+fn hash(value: impl Hash) -> u64 {
+    FixedState::default().hash_one(value)
+}
+
+/// Decimal types write a negative zero, and read it as the zero that it equals.
+#[inline]
+fn without_sign_of_zero(text: &str) -> &str {
+    text.strip_prefix('-')
+        .filter(|it| it.bytes().all(|byte| matches!(byte, b'0' | b'.')))
+        .unwrap_or(text)
 }
 
 pub(super) struct Digested<'a, T: ?Sized> {
@@ -52,7 +81,7 @@ impl<T: Serialize + ?Sized> Serialize for Digested<'_, T> {
         if depth > MAX_DEPTH {
             return Err(S::Error::custom(format_args!("its depth is over {MAX_DEPTH} levels")));
         }
-        let at = Parent { digest, depth, start: address(value), size: size_of_val(value) };
+        let at = Parent { digest, depth, start: address(value), size: size_of_val(value), len: 0 };
         value.serialize(Tee(inner, at))
     }
 }
@@ -68,6 +97,8 @@ struct Parent<'a> {
     depth: usize,
     start: usize,
     size: usize,
+    /// For a tuple, how many elements it writes.
+    len: usize,
 }
 
 impl<'a> Parent<'a> {
@@ -79,13 +110,22 @@ impl<'a> Parent<'a> {
     /// Serde does not say which elements of a tuple it skips, but the offsets of the others show that.
     /// Behind a pointer there is only their type to go by.
     #[inline]
-    fn place<T: ?Sized>(self, element: &T) {
+    fn place<T: Serialize + ?Sized>(self, element: &T) {
+        let Digest { sum, places, unplaced, samples, .. } = self.digest;
         let offset = address(element).wrapping_sub(self.start);
-        if offset < self.size || size_of_val(element) == 0 && offset == self.size {
-            self.digest.mix(offset);
+        let place = if offset < self.size || size_of_val(element) == 0 && offset == self.size {
+            hash((sum.get(), offset))
         } else {
-            self.digest.unplaced.set(true);
-            self.digest.mix(type_name::<T>());
+            unplaced.set(unplaced.get() | 1 << (self.len % 64));
+            hash((sum.get(), type_name::<T>()))
+        };
+        places.set(places.get().wrapping_add(place));
+        if let Some(samples) = samples {
+            samples.borrow_mut().entry(type_name::<T>()).or_insert_with(|| {
+                let mut bytes = Vec::new();
+                let written = postcard::to_io(&Digest::default().of(element), &mut bytes).is_ok();
+                if written && bytes.len() <= MAX_SAMPLE_BYTES { bytes } else { Vec::new() }
+            });
         }
     }
 
@@ -109,20 +149,20 @@ macro_rules! leaves {
     ($($kind:literal $method:ident($($name:ident: $type:ty),*) $step:expr;)*) => {$(
         #[inline]
         fn $method(self, $($name: $type),*) -> Result<S::Ok, S::Error> {
-            self.1.digest.mix(($kind as u8, $step));
+            self.1.digest.mix($kind, $step);
             self.0.$method($($name),*)
         }
     )*};
 }
 
 macro_rules! openers {
-    ($($kind:literal $method:ident($($name:ident: $type:ty),*) $step:expr => $part:ident;)*) => {$(
+    ($($kind:literal $method:ident($($name:ident: $type:ty),*) $step:expr, $len:expr => $part:ident;)*) => {$(
         type $part = Tee<'a, S::$part>;
 
         #[inline]
         fn $method(self, $($name: $type),*) -> Result<Self::$part, S::Error> {
-            self.1.digest.mix(($kind as u8, $step));
-            Ok(Tee(self.0.$method($($name),*)?, self.1))
+            self.1.digest.mix($kind, $step);
+            Ok(Tee(self.0.$method($($name),*)?, Parent { len: $len, ..self.1 }))
         }
     )*};
 }
@@ -131,7 +171,7 @@ impl<S> Tee<'_, S> {
     fn nil(self) -> S {
         let digest = self.1.digest;
         digest.some_nil.set(digest.some_nil.get() | digest.in_some.get());
-        digest.mix(0_u8);
+        digest.mix(0, ());
         self.0
     }
 }
@@ -156,20 +196,20 @@ impl<'a, S: Serializer> Serializer for Tee<'a, S> {
         12 serialize_f32(value: f32) value.to_bits();
         13 serialize_f64(value: f64) value.to_bits();
         14 serialize_char(value: char) value;
-        15 serialize_str(value: &str) value;
+        15 serialize_str(value: &str) without_sign_of_zero(value);
         16 serialize_bytes(value: &[u8]) value;
         17 serialize_unit_struct(name: Name) name;
         18 serialize_unit_variant(name: Name, index: u32, variant: Name) (name, index);
     }
 
     openers! {
-        19 serialize_seq(len: Option<usize>) () => SerializeSeq;
-        20 serialize_tuple(len: usize) () => SerializeTuple;
-        21 serialize_tuple_struct(name: Name, len: usize) name => SerializeTupleStruct;
-        22 serialize_tuple_variant(name: Name, index: u32, variant: Name, len: usize) (name, index)
+        19 serialize_seq(len: Option<usize>) (), 0 => SerializeSeq;
+        20 serialize_tuple(len: usize) (), len => SerializeTuple;
+        21 serialize_tuple_struct(name: Name, len: usize) name, len => SerializeTupleStruct;
+        22 serialize_tuple_variant(name: Name, index: u32, variant: Name, len: usize) (name, index), len
             => SerializeTupleVariant;
-        23 serialize_struct(name: Name, len: usize) name => SerializeStruct;
-        24 serialize_struct_variant(name: Name, index: u32, variant: Name, len: usize) (name, index)
+        23 serialize_struct(name: Name, len: usize) name, len => SerializeStruct;
+        24 serialize_struct_variant(name: Name, index: u32, variant: Name, len: usize) (name, index), len
             => SerializeStructVariant;
     }
 
@@ -180,12 +220,12 @@ impl<'a, S: Serializer> Serializer for Tee<'a, S> {
     fn serialize_none(self) -> Result<S::Ok, S::Error> {
         let digest = self.1.digest;
         let inner = self.nil();
-        digest.mix(25_u8);
+        digest.mix(25, ());
         inner.serialize_none()
     }
 
     fn serialize_some<T: Serialize + ?Sized>(self, value: &T) -> Result<S::Ok, S::Error> {
-        self.1.digest.mix(26_u8);
+        self.1.digest.mix(26, ());
         self.1.digest.in_some.set(true);
         self.0.serialize_some(&self.1.child(value))
     }
@@ -197,7 +237,7 @@ impl<'a, S: Serializer> Serializer for Tee<'a, S> {
     ) -> Result<S::Ok, S::Error> {
         // MessagePack writes a newtype as its content.
         let in_some = self.1.digest.in_some.get();
-        self.1.digest.mix((27_u8, name));
+        self.1.digest.mix(27, name);
         self.1.digest.in_some.set(in_some);
         self.0.serialize_newtype_struct(name, &self.1.child(value))
     }
@@ -209,12 +249,12 @@ impl<'a, S: Serializer> Serializer for Tee<'a, S> {
         variant: Name,
         value: &T,
     ) -> Result<S::Ok, S::Error> {
-        self.1.digest.mix((28_u8, name, index));
+        self.1.digest.mix(28, (name, index));
         self.0.serialize_newtype_variant(name, index, variant, &self.1.child(value))
     }
 
     fn serialize_map(self, len: Option<usize>) -> Result<Self::SerializeMap, S::Error> {
-        self.1.digest.mix(29_u8);
+        self.1.digest.mix(29, ());
         Ok(MapTee(Tee(self.0.serialize_map(len)?, self.1), 0))
     }
 
@@ -242,7 +282,7 @@ macro_rules! parts {
             #[inline]
             fn end(self) -> Result<S::Ok, S::Error> {
                 // Or `[[a], [b]]` would sum to the same as `[[a, b], []]`.
-                self.1.digest.mix(30_u8);
+                self.1.digest.mix(30, ());
                 self.0.end()
             }
         }
@@ -254,8 +294,8 @@ parts! {
     SerializeTuple serialize_element() |at, value, pass| { at.place(value); pass() };
     SerializeTupleStruct serialize_field() |at, value, pass| { at.place(value); pass() };
     SerializeTupleVariant serialize_field() |at, value, pass| { at.place(value); pass() };
-    SerializeStruct serialize_field(name) |at, value, pass| { at.digest.mix(name); pass() };
-    SerializeStructVariant serialize_field(name) |at, value, pass| { at.digest.mix(name); pass() };
+    SerializeStruct serialize_field(name) |at, value, pass| { at.digest.mix(31, name); pass() };
+    SerializeStructVariant serialize_field(name) |at, value, pass| { at.digest.mix(31, name); pass() };
 }
 
 /// With the sum of the entries before the present one.
@@ -280,7 +320,7 @@ impl<S: ser::SerializeMap> ser::SerializeMap for MapTee<'_, S> {
 
     fn end(self) -> Result<S::Ok, S::Error> {
         let Self(Tee(inner, at), _) = self;
-        at.digest.mix(30_u8);
+        at.digest.mix(30, ());
         inner.end()
     }
 }

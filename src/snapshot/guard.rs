@@ -23,24 +23,28 @@ pub(super) fn on_deep_stack<R>(f: impl FnOnce() -> R) -> R {
 pub(super) struct Rules {
     /// Bytes of stack that decoding leaves alone, for the types that buffer their content and then recurse.
     reserve: usize,
-    /// Whether to refuse a tuple that ends early if its last element might belong further on.
-    pub(super) whole_tuples: bool,
+    /// A bit for each length, modulo 64, at which a tuple may not end early if its last element might
+    /// belong further on.
+    pub(super) suspect_lengths: u64,
 }
 
 impl Rules {
     pub(super) fn new() -> Self {
-        Self { reserve: stacker::remaining_stack().unwrap_or(0) / 4, whole_tuples: false }
+        Self { reserve: stacker::remaining_stack().unwrap_or(0) / 4, suspect_lengths: 0 }
     }
 
     #[inline]
     pub(super) fn guard<T>(self, inner: T) -> Guarded<T> {
-        Guarded { inner, rules: self, last: None }
+        Guarded { inner, rules: self, tuple: None }
     }
 
     /// For the visitor of a tuple.
     #[inline]
-    fn guard_tuple<T>(self, inner: T) -> Guarded<T> {
-        Guarded { last: self.whole_tuples.then_some(""), ..self.guard(inner) }
+    fn guard_tuple<T>(self, inner: T, len: usize) -> Guarded<T> {
+        Guarded {
+            tuple: (self.suspect_lengths != 0).then_some(Tuple { len, read: 0, last: "" }),
+            ..self.guard(inner)
+        }
     }
 
     #[inline]
@@ -58,18 +62,25 @@ impl Rules {
 pub(super) struct Guarded<T> {
     inner: T,
     rules: Rules,
-    /// In a tuple that is checked, the type of the last element that was present.
-    last: Option<&'static str>,
+    tuple: Option<Tuple>,
+}
+
+/// A tuple that is being checked.
+struct Tuple {
+    len: usize,
+    read: usize,
+    /// The type of the last element that was present.
+    last: &'static str,
 }
 
 type Name = &'static str;
 type Names = &'static [Name];
 
 macro_rules! requests {
-    ($guard:ident: $($method:ident($($name:ident: $type:ty),*))*) => {$(
+    ($guard:ident: $($method:ident($($name:ident: $type:ty),*) $([$len:ident])?)*) => {$(
         #[inline]
         fn $method<V: Visitor<'de>>(self, $($name: $type,)* visitor: V) -> Result<V::Value, T::Error> {
-            self.inner.$method($($name,)* self.rules.$guard(visitor))
+            self.inner.$method($($name,)* self.rules.$guard(visitor $(, $len)?))
         }
     )*};
 }
@@ -87,7 +98,7 @@ impl<'de, T: Deserializer<'de>> Deserializer<'de> for Guarded<T> {
         deserialize_struct(name: Name, fields: Names) deserialize_enum(name: Name, variants: Names)
     }
 
-    requests! { guard_tuple: deserialize_tuple(len: usize) deserialize_tuple_struct(name: Name, len: usize) }
+    requests! { guard_tuple: deserialize_tuple(len: usize)[len] deserialize_tuple_struct(name: Name, len: usize)[len] }
 
     #[inline]
     fn deserialize_newtype_struct<V: Visitor<'de>>(
@@ -120,7 +131,7 @@ macro_rules! nests {
         #[inline]
         fn $method<A: $trait<'de>>(self, inner: A) -> Result<T::Value, A::Error> {
             let rules = self.rules.descend::<A::Error>()?;
-            self.inner.$method(Guarded { inner, rules, last: self.last })
+            self.inner.$method(Guarded { inner, rules, tuple: self.tuple })
         }
     )*};
 }
@@ -164,14 +175,16 @@ impl<'de, T: SeqAccess<'de>> SeqAccess<'de> for Guarded<T> {
         seed: S,
     ) -> Result<Option<S::Value>, T::Error> {
         let element = self.inner.next_element_seed(self.rules.guard(seed))?;
-        match &mut self.last {
-            Some(last) if element.is_some() => *last = type_name::<S::Value>(),
-            Some(last) if *last == type_name::<S::Value>() => {
-                return Err(T::Error::custom(
-                    "a tuple skips one of two elements of the same type, and it is not known which",
-                ));
-            }
-            _ => {}
+        let Some(Tuple { len, read, last }) = &mut self.tuple else { return Ok(element) };
+        if element.is_some() {
+            (*read, *last) = (*read + 1, type_name::<S::Value>());
+        } else if read < len
+            && self.rules.suspect_lengths >> (*read % 64) & 1 == 1
+            && *last == type_name::<S::Value>()
+        {
+            return Err(T::Error::custom(
+                "a tuple skips one of two elements of the same type, and it is not known which",
+            ));
         }
         Ok(element)
     }
@@ -221,7 +234,7 @@ impl<'de, T: EnumAccess<'de>> EnumAccess<'de> for Guarded<T> {
 impl<'de, T: VariantAccess<'de>> VariantAccess<'de> for Guarded<T> {
     type Error = T::Error;
 
-    requests! { guard_tuple: tuple_variant(len: usize) }
+    requests! { guard_tuple: tuple_variant(len: usize)[len] }
     requests! { guard: struct_variant(fields: Names) }
 
     #[inline]

@@ -1,19 +1,25 @@
 //! Finds out what a type asks for at one position, with no value of it at hand.
 //!
 //! A [`Probe`] steers one run of `Deserialize` to the position, notes the request and fails. On its way it
-//! gives out only the type's own names, with one exception: to get past an element of a tuple, it makes up a
-//! sample. It does so only for a type that serde itself builds, so no code of the user's sees made-up data.
+//! gives out only the type's own names, except to get past an element of a tuple. That takes a *sample*: a real
+//! value where there is one, or else one that is made up, if no code of the user's can see it.
 
 use std::any::type_name;
 use std::cell::Cell;
+use std::collections::HashMap;
+use std::fmt;
+use std::hash::BuildHasher;
+use std::mem::discriminant;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::{fmt, iter};
 
-use serde::de::value::{MapDeserializer, StrDeserializer};
+use foldhash::quality::FixedState;
+use serde::de::value::StrDeserializer;
 use serde::de::{
     self, DeserializeOwned, DeserializeSeed, Deserializer, EnumAccess, MapAccess, SeqAccess,
     VariantAccess, Visitor,
 };
+
+use super::guard::Rules;
 
 pub(super) const MAX_DEPTH: usize = 24;
 const MAX_TUPLE_ELEMENTS: usize = 64;
@@ -24,6 +30,9 @@ pub(super) const ANY: &str = "any";
 /// The child of a map that is there if the map may not be empty.
 const NEEDED: u32 = 2;
 
+/// Real values in postcard, by the names of their types. One that is empty is of no use.
+pub(super) type Samples = HashMap<&'static str, Vec<u8>>;
+
 /// A type's `Deserialize`, with the type erased so that the rest is compiled once.
 #[derive(Clone, Copy)]
 pub(super) struct Subject(fn(Probe<'_>));
@@ -33,17 +42,31 @@ impl Subject {
         Self(|probe| _ = T::deserialize(probe))
     }
 
-    pub(super) fn probe(self, path: &[u32]) -> Option<Request> {
-        let found = Cell::new(None);
+    pub(super) fn probe(self, path: &[u32], samples: &Samples) -> Option<Request> {
+        let run = Run { samples, found: Cell::new(None), meaning: Cell::new(None) };
         // A `Deserialize` may unwrap our error. That only leaves this position unknown.
-        let _ = catch_unwind(AssertUnwindSafe(|| self.0(Probe::Seek(path, &found))));
-        found.take()
+        let _ = catch_unwind(AssertUnwindSafe(|| self.0(Probe::Seek(path, &run))));
+        Some(Request { meaning: run.meaning.get(), ..run.found.take()? })
     }
 
     /// Whether the flattened struct at `path` refuses an empty map.
     pub(super) fn needs_a_field(self, path: &[u32]) -> bool {
-        self.probe(&[path, &[NEEDED]].concat()).is_some()
+        self.probe(&[path, &[NEEDED]].concat(), &Samples::new()).is_some()
     }
+}
+
+struct Run<'a> {
+    samples: &'a Samples,
+    found: Cell<Option<Request>>,
+    meaning: Cell<Option<u64>>,
+}
+
+/// Which field or variant a type has taken a name for. Aliases have the same one.
+pub(super) fn meaning<T>(answer: &T) -> Option<u64> {
+    // A derived type answers with this enum. Anything else, such as a `String`, tells nothing.
+    type_name::<T>()
+        .ends_with("::__Field")
+        .then(|| FixedState::default().hash_one(discriminant(answer)))
 }
 
 /// What a type asked for at one position.
@@ -56,6 +79,8 @@ pub(super) struct Request {
     pub(super) open: bool,
     /// Whether it is an adjacently tagged enum.
     pub(super) tagged: bool,
+    /// For a field or a variant, its [`meaning`].
+    pub(super) meaning: Option<u64>,
 }
 
 impl Request {
@@ -90,9 +115,15 @@ impl Request {
     }
 }
 
-/// Whether only serde's own code, or code that it derived, runs while `visitor` makes the type `wanted`.
+/// Whether `visitor` is serde's own, or derived.
 ///
 /// The names of types have no stable form, but one that is not recognised only leaves a position unknown.
+pub(super) fn is_serdes(visitor: &str) -> bool {
+    visitor.starts_with("serde")
+        || ["::_::<impl ", " for ", "::__Visitor"].iter().all(|part| visitor.contains(part))
+}
+
+/// Whether none of the user's code runs while `visitor` makes the type `wanted`.
 fn is_plain(visitor: &str, made: &str, wanted: &str) -> bool {
     let is_std = |name: &str| {
         let mut paths = name.split(|c: char| !c.is_alphanumeric() && c != '_' && c != ':');
@@ -100,11 +131,10 @@ fn is_plain(visitor: &str, made: &str, wanted: &str) -> bool {
             path.split_once("::").is_none_or(|it| ["core", "alloc", "std"].contains(&it.0))
         })
     };
-    let is_serdes = visitor.starts_with("serde")
-        || ["::_::<impl ", " for ", "::__Visitor"].iter().all(|part| visitor.contains(part));
     // A conversion, as by `try_from`, shows as a visitor that makes another type. A `Box` is none.
     is_std(wanted)
-        || is_serdes && (wanted == made || is_std(&wanted.replacen(&format!("<{made}>"), "", 1)))
+        || is_serdes(visitor)
+            && (wanted == made || is_std(&wanted.replacen(&format!("<{made}>"), "", 1)))
 }
 
 /// Ends a run, whether it found its position or not.
@@ -128,24 +158,24 @@ impl de::Error for Stop {
 #[derive(Clone, Copy)]
 enum Probe<'a> {
     /// Follows the path and reports what stands at its end.
-    Seek(&'a [u32], &'a Cell<Option<Request>>),
+    Seek(&'a [u32], &'a Run<'a>),
     /// Makes up a value of at most this depth, of the type with this name.
     Sample(usize, &'static str),
 }
 
 const SAMPLE: Probe<'static> = Probe::Sample(MAX_DEPTH, "");
 
-impl Probe<'_> {
+impl<'de> Probe<'de> {
     /// Reports `request` if the path ends here. Otherwise gives the child to seek, if any, and the probe
     /// for the level below.
     fn step(self, request: &dyn Fn() -> Request) -> Result<(Option<usize>, Self), Stop> {
         match self {
-            Probe::Seek([], found) => {
-                found.set(Some(request()));
+            Probe::Seek([], run) => {
+                run.found.set(Some(request()));
                 Err(Stop)
             }
-            Probe::Seek([child, rest @ ..], found) => {
-                Ok((Some(*child as usize), Probe::Seek(rest, found)))
+            Probe::Seek([child, rest @ ..], run) => {
+                Ok((Some(*child as usize), Probe::Seek(rest, run)))
             }
             Probe::Sample(0, _) => Err(Stop),
             Probe::Sample(depth, wanted) => Ok((None, Probe::Sample(depth - 1, wanted))),
@@ -153,7 +183,7 @@ impl Probe<'_> {
     }
 
     /// [`step`](Self::step), unless a sample would reach the user's code through `visitor`.
-    fn visit<'de, V: Visitor<'de>>(
+    fn visit<V: Visitor<'de>>(
         self,
         visitor: &V,
         request: &dyn Fn(&dyn de::Expected) -> Request,
@@ -168,20 +198,34 @@ impl Probe<'_> {
         }
     }
 
-    fn give<'de, T: DeserializeSeed<'de>>(self, seed: T) -> Result<T::Value, Stop> {
+    fn give<T: DeserializeSeed<'de>>(self, seed: T) -> Result<T::Value, Stop> {
         seed.deserialize(match self {
             Probe::Sample(depth, _) => Probe::Sample(depth, type_name::<T::Value>()),
             seek => seek,
         })
     }
 
-    fn elements<'de, V: Visitor<'de>>(
+    /// A sample for an element that comes before the one sought.
+    fn sample<T: DeserializeSeed<'de>>(self, seed: T) -> Result<T::Value, Stop> {
+        let Probe::Seek(_, run) = self else { return Err(Stop) };
+        match run.samples.get(type_name::<T::Value>()).filter(|real| !real.is_empty()) {
+            Some(real) => seed
+                .deserialize(Rules::new().guard(&mut postcard::Deserializer::from_bytes(real)))
+                .or(Err(Stop)),
+            None => SAMPLE.give(seed),
+        }
+    }
+
+    fn elements<V: Visitor<'de>>(
         self,
         request: &dyn Fn(&dyn de::Expected) -> Request,
         len: usize,
         visitor: V,
     ) -> Result<V::Value, Stop> {
         let (sought, probe) = self.visit(&visitor, request)?;
+        if sought > Some(0) && !is_serdes(type_name::<V>()) {
+            return Err(Stop);
+        }
         visitor.visit_seq(Elements {
             skip: sought.unwrap_or(0),
             left: sought.map_or(len, |_| 1),
@@ -189,7 +233,7 @@ impl Probe<'_> {
         })
     }
 
-    fn fields<'de, V: Visitor<'de>>(
+    fn fields<V: Visitor<'de>>(
         self,
         title: &str,
         fields: &'static [&'static str],
@@ -198,19 +242,10 @@ impl Probe<'_> {
         let request = &|it: &dyn de::Expected| Request::members(title, fields, it);
         match self.visit(&visitor, request)? {
             (Some(index), probe) => {
-                let field = (*fields.get(index).ok_or(Stop)?, probe);
-                visitor.visit_map(MapDeserializer::new(iter::once(field)))
+                visitor.visit_map(Member { name: fields.get(index).copied(), probe })
             }
             (None, _) => self.elements(request, fields.len(), visitor),
         }
-    }
-}
-
-impl de::IntoDeserializer<'_, Stop> for Probe<'_> {
-    type Deserializer = Self;
-
-    fn into_deserializer(self) -> Self {
-        self
     }
 }
 
@@ -223,7 +258,7 @@ macro_rules! leaves {
     )*};
 }
 
-impl<'de> Deserializer<'de> for Probe<'_> {
+impl<'de> Deserializer<'de> for Probe<'de> {
     type Error = Stop;
 
     // Numbers are 1, which the `NonZero` types accept too.
@@ -306,13 +341,14 @@ impl<'de> Deserializer<'de> for Probe<'_> {
 
     fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Stop> {
         let (sought, probe) = self.visit(&visitor, &|it| Request::new("map", 2).hinted(it))?;
+        let may_sample = is_serdes(type_name::<V>());
         if sought == Some(NEEDED as usize) {
-            if visitor.visit_map(Entry { sought: None, probe }).is_err() {
+            if visitor.visit_map(Entry { sought: None, probe, may_sample }).is_err() {
                 probe.step(&Request::default)?;
             }
             return Err(Stop);
         }
-        visitor.visit_map(Entry { sought, probe })
+        visitor.visit_map(Entry { sought, probe, may_sample })
     }
 
     fn deserialize_struct<V: Visitor<'de>>(
@@ -333,8 +369,7 @@ impl<'de> Deserializer<'de> for Probe<'_> {
         let request =
             &|it: &dyn de::Expected| Request::members(&format!("enum {name}"), variants, it);
         let (sought, probe) = self.visit(&visitor, request)?;
-        let name = variants.get(sought.unwrap_or(0)).ok_or(Stop)?;
-        visitor.visit_enum(Variant { name, probe })
+        visitor.visit_enum(Member { name: variants.get(sought.unwrap_or(0)).copied(), probe })
     }
 
     fn is_human_readable(&self) -> bool {
@@ -349,20 +384,20 @@ struct Elements<'a> {
     probe: Probe<'a>,
 }
 
-impl<'de> SeqAccess<'de> for Elements<'_> {
+impl<'de> SeqAccess<'de> for Elements<'de> {
     type Error = Stop;
 
     fn next_element_seed<T: DeserializeSeed<'de>>(
         &mut self,
         seed: T,
     ) -> Result<Option<T::Value>, Stop> {
-        let (count, probe) = match (self.skip, self.left) {
-            (0, 0) => return Ok(None),
-            (0, _) => (&mut self.left, self.probe),
-            _ => (&mut self.skip, SAMPLE),
-        };
-        *count -= 1;
-        probe.give(seed).map(Some)
+        if self.skip > 0 {
+            self.skip -= 1;
+            return self.probe.sample(seed).map(Some);
+        }
+        let Some(left) = self.left.checked_sub(1) else { return Ok(None) };
+        self.left = left;
+        self.probe.give(seed).map(Some)
     }
 }
 
@@ -370,9 +405,10 @@ impl<'de> SeqAccess<'de> for Elements<'_> {
 struct Entry<'a> {
     sought: Option<usize>,
     probe: Probe<'a>,
+    may_sample: bool,
 }
 
-impl<'de> MapAccess<'de> for Entry<'_> {
+impl<'de> MapAccess<'de> for Entry<'de> {
     type Error = Stop;
 
     fn next_key_seed<K: DeserializeSeed<'de>>(
@@ -381,7 +417,8 @@ impl<'de> MapAccess<'de> for Entry<'_> {
     ) -> Result<Option<K::Value>, Stop> {
         match self.sought.take() {
             Some(0) => seed.deserialize(self.probe).and(Err(Stop)),
-            Some(_) => SAMPLE.give(seed).map(Some),
+            Some(_) if self.may_sample => self.probe.sample(seed).map(Some),
+            Some(_) => Err(Stop),
             None => Ok(None),
         }
     }
@@ -404,22 +441,50 @@ impl<'de> MapAccess<'de> for Entry<'_> {
     }
 }
 
-struct Variant<'a> {
-    name: &'static str,
+/// A struct of one field, or a variant.
+struct Member<'a> {
+    name: Option<&'static str>,
     probe: Probe<'a>,
 }
 
-impl<'de, 'a> EnumAccess<'de> for Variant<'a> {
-    type Error = Stop;
-    type Variant = Probe<'a>;
-
-    fn variant_seed<V: DeserializeSeed<'de>>(self, seed: V) -> Result<(V::Value, Probe<'a>), Stop> {
-        let variant = seed.deserialize(StrDeserializer::new(self.name))?;
-        Ok((variant, self.probe))
+impl<'de> Member<'de> {
+    fn name<T: DeserializeSeed<'de>>(&mut self, seed: T) -> Result<T::Value, Stop> {
+        let answer = seed.deserialize(StrDeserializer::new(self.name.take().ok_or(Stop)?))?;
+        if let Probe::Seek([], run) = self.probe {
+            run.meaning.set(meaning(&answer));
+        }
+        Ok(answer)
     }
 }
 
-impl<'de> VariantAccess<'de> for Probe<'_> {
+impl<'de> MapAccess<'de> for Member<'de> {
+    type Error = Stop;
+
+    fn next_key_seed<K: DeserializeSeed<'de>>(
+        &mut self,
+        seed: K,
+    ) -> Result<Option<K::Value>, Stop> {
+        self.name(seed).map(Some)
+    }
+
+    fn next_value_seed<V: DeserializeSeed<'de>>(&mut self, seed: V) -> Result<V::Value, Stop> {
+        seed.deserialize(self.probe)
+    }
+}
+
+impl<'de> EnumAccess<'de> for Member<'de> {
+    type Error = Stop;
+    type Variant = Probe<'de>;
+
+    fn variant_seed<V: DeserializeSeed<'de>>(
+        mut self,
+        seed: V,
+    ) -> Result<(V::Value, Probe<'de>), Stop> {
+        Ok((self.name(seed)?, self.probe))
+    }
+}
+
+impl<'de> VariantAccess<'de> for Probe<'de> {
     type Error = Stop;
 
     fn unit_variant(self) -> Result<(), Stop> {

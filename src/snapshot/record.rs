@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 use super::codec::{Decoder, Encoder, Encoding, Savable};
 use super::frame::{END, ENTRIES, FrameReader, FrameWriter, HEADER, MAX_FRAME_BYTES};
 use super::guard::on_deep_stack;
-use super::probe::Subject;
+use super::probe::{Samples, Subject};
 use super::shape::{Fact, Shape};
 use super::{LoadOptions, Part, SnapshotError, SnapshotErrorKind};
 
@@ -72,12 +72,24 @@ pub(super) struct Types {
 
 impl Types {
     pub(super) fn of<K: DeserializeOwned, V: DeserializeOwned>() -> Self {
-        Self { key: Shape::new(Subject::of::<K>()), value: Shape::new(Subject::of::<V>()) }
+        let none = Samples::new();
+        Self {
+            key: Shape::new(Subject::of::<K>(), &none),
+            value: Shape::new(Subject::of::<V>(), &none),
+        }
+    }
+
+    pub(super) fn with_samples(&self, samples: &Samples) -> Self {
+        Self { key: self.key.with_samples(samples), value: self.value.with_samples(samples) }
+    }
+
+    pub(super) fn are_complete(&self) -> bool {
+        self.key.complete && self.value.complete
     }
 
     /// Runs a save or a load of these types, on a stack that suits them.
     pub(super) fn run<'a, R>(&self, f: Box<dyn FnOnce() -> R + 'a>) -> R {
-        if self.key.complete && self.value.complete { f() } else { on_deep_stack(f) }
+        if self.are_complete() { f() } else { on_deep_stack(f) }
     }
 }
 

@@ -3,27 +3,28 @@
 //! Fields and variants are matched by name, as in Avro's schema resolution, and each request of the type is
 //! checked against the saved label.
 
+use std::any::type_name;
 use std::cell::Cell;
-use std::hash::BuildHasher;
-use std::mem::discriminant;
 
-use foldhash::quality::FixedState;
 use serde::de::value::{Error, MapDeserializer, SeqDeserializer, StrDeserializer};
 use serde::de::{
     Deserialize, DeserializeOwned, DeserializeSeed, Deserializer, EnumAccess, Error as _,
     IntoDeserializer, MapAccess, VariantAccess, Visitor,
 };
 
+use super::probe::{is_serdes, meaning};
 use super::shape::{Node, Parts};
 
 /// `None` if the value reaches a part that `saved` does not describe.
 pub(super) fn resolve<T: DeserializeOwned>(
     saved: &Node,
     bytes: &[u8],
+    allow_additions: bool,
 ) -> Option<Result<T, String>> {
     loop {
         let (rest, halt) = (Cell::new(bytes), Cell::new(None));
-        let result = T::deserialize(Reader { node: Some(saved), rest: &rest, halt: &halt });
+        let result =
+            T::deserialize(Reader { node: Some(saved), rest: &rest, halt: &halt, allow_additions });
         return match (halt.get(), result) {
             (Some(Halt::Learnt), _) => continue,
             (Some(Halt::Undescribed), _) => None,
@@ -45,6 +46,7 @@ struct Reader<'a, 'de> {
     node: Option<&'a Node>,
     rest: &'a Cell<&'de [u8]>,
     halt: &'a Cell<Option<Halt>>,
+    allow_additions: bool,
 }
 
 type Name = &'static str;
@@ -102,9 +104,20 @@ impl<'a, 'de> Reader<'a, 'de> {
         len: usize,
         visitor: V,
     ) -> Result<V::Value, Error> {
-        let node =
-            self.expect(kind, name, &|parts| matches!(parts, Parts::Numbered(n) if *n <= len))?;
-        self.elements(0..if let Parts::Numbered(saved) = node.parts { saved } else { 0 }, visitor)
+        let fits = |saved| saved == len || saved < len && self.allow_additions;
+        let node = self.expect(
+            kind,
+            name,
+            &|parts| matches!(*parts, Parts::Numbered(saved) if fits(saved)),
+        )?;
+        let saved = if let Parts::Numbered(saved) = node.parts { saved } else { 0 };
+        self.elements(0..saved, visitor).map_err(|error| self.excuse(type_name::<V>(), error))
+    }
+
+    /// What a visitor that is written by hand asks for may depend on what it has read, and the file describes
+    /// only one case.
+    fn excuse(self, visitor: &str, error: Error) -> Error {
+        if is_serdes(visitor) { error } else { self.halt(Halt::Undescribed) }
     }
 
     fn newtype(self, kind: &str, name: &str) -> Result<Self, Error> {
@@ -114,36 +127,43 @@ impl<'a, 'de> Reader<'a, 'de> {
     /// The saved node of a struct or an enum, whose names must all be among `names`.
     fn named(self, kind: &str, name: &str, names: Names) -> Result<&'a Node, Error> {
         let node = self.expect(kind, name, &|parts| matches!(parts, Parts::Named(_)))?;
-        match node.names().iter().find(|it| !names.contains(&it.as_str())) {
-            None => Ok(node),
+        let has_all = node.names().iter().all(|it| names.contains(&it.as_str()));
+        match has_all {
+            true if self.allow_additions || node.names() == names => Ok(node),
             // A name with a comma in it.
-            Some(_) if node.names().join(", ") == names.join(", ") => {
+            false if node.names().join(", ") == names.join(", ") => {
                 Err(self.halt(Halt::Undescribed))
             }
-            Some(lost) => Err(Error::custom(format_args!("`{kind}{name}` has lost `{lost}`"))),
+            _ => Err(Error::custom(format_args!(
+                "it holds `{}`, where `{kind}{name} {{{}}}` is expected",
+                node.label,
+                names.join(", ")
+            ))),
         }
     }
 
-    /// The numbers of the names that are no aliases. A label does not tell those apart, but the type does:
-    /// until each name's meaning is known, `ask` it about one, and start over.
+    /// The numbers of the saved names that are no aliases. Not every file marks those, but the type knows its
+    /// own: until each name's meaning is known, `ask` it about one, and start over.
     fn distinct<V>(
         self,
         node: &'a Node,
+        names: Names,
         visitor: V,
         ask: impl FnOnce(V, Question<'_>),
-    ) -> Result<(V, impl Iterator<Item = usize> + 'a), Error> {
-        let known = node.meanings.borrow().len();
-        if let Some(name) = node.names().get(known) {
-            let meaning = Cell::new(None);
-            ask(visitor, Question(name, &meaning));
-            node.meanings.borrow_mut().push(meaning.get());
-            return Err(self.halt(Halt::Learnt));
+    ) -> Result<(V, &'a [usize]), Error> {
+        if let Some(distinct) = node.distinct.get() {
+            return Ok((visitor, distinct));
         }
-        let meaning = |index: usize| node.meanings.borrow()[index];
-        let is_alias = move |index| {
-            index > 0 && meaning(index).is_some() && meaning(index) == meaning(index - 1)
-        };
-        Ok((visitor, (0..known).filter(move |&index| !is_alias(index))))
+        let known = node.meanings.borrow().len();
+        match node.names().get(known) {
+            Some(name) => {
+                let meaning = Cell::new(None);
+                ask(visitor, Question(name, &meaning));
+                node.meanings.borrow_mut().push(meaning.get());
+            }
+            None => _ = node.distinct.set(without_aliases(node, names)?),
+        }
+        Err(self.halt(Halt::Learnt))
     }
 
     fn fields<V: Visitor<'de>>(
@@ -155,12 +175,33 @@ impl<'a, 'de> Reader<'a, 'de> {
     ) -> Result<V::Value, Error> {
         let node = self.named(kind, name, names)?;
         let (visitor, fields) =
-            self.distinct(node, visitor, |it, question| _ = it.visit_map(question))?;
+            self.distinct(node, names, visitor, |it, question| _ = it.visit_map(question))?;
+        let fields = fields.iter().copied();
         if node.names() == names {
             return self.elements(fields, visitor);
         }
         let fields = fields.map(|index| (node.names()[index].as_str(), self.child(index)));
         MapDeserializer::new(fields).deserialize_any(visitor)
+    }
+}
+
+fn without_aliases(node: &Node, names: Names) -> Result<Vec<usize>, Error> {
+    let meanings = node.meanings.borrow();
+    let marked = |index: &usize| node.children.get(&(*index as u32)).is_some_and(|it| it.is_alias);
+    let repeats = |index: &usize| {
+        meanings[*index].is_some() && meanings[..*index].contains(&meanings[*index])
+    };
+    let all = 0..meanings.len();
+    if all.clone().any(|index| marked(&index)) {
+        return Ok(all.filter(|index| !marked(index)).collect());
+    }
+    match all.clone().find(repeats) {
+        Some(index) if node.names() != names => Err(Error::custom(format_args!(
+            "the file does not say that `{}` was an alias in `{}`, so it may have had values of its own",
+            node.names()[index],
+            node.label
+        ))),
+        _ => Ok(all.filter(|index| !repeats(index)).collect()),
     }
 }
 
@@ -235,7 +276,9 @@ impl<'de> Deserializer<'de> for Reader<'_, 'de> {
     fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
         let entries =
             std::iter::repeat_n((self.child(0), self.child(1)), self.leaf("map", "")?.take()?);
-        MapDeserializer::new(entries).deserialize_any(visitor)
+        MapDeserializer::new(entries)
+            .deserialize_any(visitor)
+            .map_err(|error| self.excuse(type_name::<V>(), error))
     }
 
     fn deserialize_tuple<V: Visitor<'de>>(self, len: usize, visitor: V) -> Result<V::Value, Error> {
@@ -267,11 +310,11 @@ impl<'de> Deserializer<'de> for Reader<'_, 'de> {
         visitor: V,
     ) -> Result<V::Value, Error> {
         let node = self.named("enum ", name, variants)?;
-        let (visitor, mut distinct) =
-            self.distinct(node, visitor, |it, question| _ = it.visit_enum(question))?;
+        let (visitor, distinct) =
+            self.distinct(node, variants, visitor, |it, question| _ = it.visit_enum(question))?;
         let number: u32 = self.take()?;
         let index =
-            distinct.nth(number as usize).ok_or_else(|| Error::custom("no such variant"))?;
+            *distinct.get(number as usize).ok_or_else(|| Error::custom("no such variant"))?;
         let name = (node.names() != variants).then(|| node.names()[index].as_str());
         visitor.visit_enum(Variant { name, number, content: self.child(index) })
     }
@@ -330,9 +373,7 @@ struct Question<'a>(&'a str, &'a Cell<Option<u64>>);
 impl Question<'_> {
     fn ask<'de, S: DeserializeSeed<'de>, R>(&self, seed: S) -> Result<R, Error> {
         let answer = seed.deserialize(StrDeserializer::<Error>::new(self.0))?;
-        // A derived type answers with a small enum. Anything else, such as a `String`, tells nothing.
-        let is_enum = size_of::<S::Value>() <= 2;
-        self.1.set(is_enum.then(|| FixedState::default().hash_one(discriminant(&answer))));
+        self.1.set(meaning(&answer));
         Err(Error::custom("gentab is only inspecting this type"))
     }
 }

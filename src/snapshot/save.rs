@@ -1,12 +1,15 @@
 //! Walks a table or a cache into a snapshot.
 
+use std::cell::RefCell;
 use std::hash::{BuildHasher, Hash};
 use std::io::Write;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::codec::Savable;
+use super::codec::{Encoding, Savable};
+use super::digest::Digest;
+use super::probe::Samples;
 use super::record::{Deadlines, Marks, RecordWriter, Types, unix_nanos};
 use super::{SaveOptions, SaveReport, SnapshotError};
 use crate::engine::Entry;
@@ -19,6 +22,8 @@ use crate::{Cache, Expiry, Table};
 /// reclamation. It spans more lines of the table while it stays below this many bytes.
 const PAGE_BYTES: usize = 16 << 10;
 const MAX_PAGE_LINES: usize = 64;
+
+const SAMPLED_ENTRIES: usize = 256;
 
 pub(super) fn table<K, V, S>(
     table: &Table<K, V, S>,
@@ -79,7 +84,7 @@ where
         Ok(next)
     };
     let types = Types::of::<T::Key, T::Value>();
-    types.run(Box::new(|| write(RecordWriter::new(output, &types, unix_nanos())?, options, &page)))
+    types.run(Box::new(|| write(output, &types, options, &page)))
 }
 
 type Visit<'a> = dyn FnMut(&dyn Savable, &dyn Savable, Marks) -> Result<(), SnapshotError> + 'a;
@@ -87,11 +92,32 @@ type Visit<'a> = dyn FnMut(&dyn Savable, &dyn Savable, Marks) -> Result<(), Snap
 /// Visits the entries of so many lines from a hash on, and returns the hash that follows them.
 type Page<'a> = dyn Fn(u64, usize, &mut Visit<'_>) -> Result<Option<u64>, SnapshotError> + 'a;
 
+/// Real elements of tuples from the first entries, which let a probe see what follows them.
+fn samples(page: &Page<'_>) -> Result<Samples, SnapshotError> {
+    let (mut digest, mut bytes, mut from, mut entries) =
+        (Digest::default(), Vec::new(), Some(0), 0);
+    digest.samples = Some(RefCell::default());
+    while let Some(hash) = from.filter(|_| entries < SAMPLED_ENTRIES) {
+        from = page(hash, 1, &mut |key, value, _| {
+            // One that cannot be written is reported when its turn comes.
+            let _ = [key, value].map(|part| part.write(Encoding::Postcard, &mut bytes, &digest));
+            bytes.clear();
+            entries += 1;
+            Ok(())
+        })?;
+    }
+    Ok(digest.samples.unwrap_or_default().take())
+}
+
 fn write(
-    mut writer: RecordWriter<'_>,
+    output: &mut dyn Write,
+    types: &Types,
     options: SaveOptions,
     page: &Page<'_>,
 ) -> Result<SaveReport, SnapshotError> {
+    let better =
+        if types.are_complete() { None } else { Some(types.with_samples(&samples(page)?)) };
+    let mut writer = RecordWriter::new(output, better.as_ref().unwrap_or(types), unix_nanos())?;
     let (mut from, mut lines, mut skipped, mut first_error) = (Some(0), 1, 0, None);
     while let Some(hash) = from {
         let mut bytes = 0;

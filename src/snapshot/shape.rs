@@ -4,12 +4,15 @@
 //! [probe](super::probe). Two shapes agree unless they differ at a position that both list, so how far this
 //! module explores is no part of the format.
 
-use std::cell::RefCell;
+use std::cell::{OnceCell, RefCell};
 use std::collections::{BTreeMap, VecDeque};
 
-use super::probe::{ANY, MAX_DEPTH, Subject};
+use super::probe::{ANY, MAX_DEPTH, Samples, Subject};
 
 const MAX_TEXT_BYTES: usize = 32 << 10;
+
+/// The child of a field or variant that is there if its name is an alias of the one before.
+const ALIAS: u32 = u32::MAX;
 
 /// A position, as the child taken at each level, and the label of what stands there.
 pub(super) type Fact = (Vec<u32>, String);
@@ -35,14 +38,15 @@ pub(super) enum Fit {
 }
 
 impl Shape {
-    pub(super) fn new(subject: Subject) -> Self {
+    pub(super) fn new(subject: Subject, samples: &Samples) -> Self {
         let mut shape = Self { facts: Vec::new(), complete: true, tags: Vec::new(), subject };
-        let mut text_bytes = 0;
+        let (mut text_bytes, mut before) = (0, None);
         // Each item: a position, and the named types that enclose it.
         let mut queue = VecDeque::from([(Vec::new(), Vec::new())]);
         while let Some((path, mut enclosing)) = queue.pop_front() {
             let within_limits = path.len() <= MAX_DEPTH && text_bytes < MAX_TEXT_BYTES;
-            let Some(request) = within_limits.then(|| subject.probe(&path)).flatten() else {
+            let Some(request) = within_limits.then(|| subject.probe(&path, samples)).flatten()
+            else {
                 shape.complete = false;
                 continue;
             };
@@ -56,9 +60,18 @@ impl Shape {
             let children = (0..request.children as u32).filter(|_| !recursive);
             queue.extend(children.map(|index| (child(&path, index), enclosing.clone())));
             text_bytes += path.len() + request.label.len();
-            shape.facts.push((path, request.label));
+            shape.facts.push((path.clone(), request.label));
+            let member = request.meaning.zip(path.split_last().map(|(_, parent)| parent.to_vec()));
+            if member.is_some() && member == before {
+                shape.facts.push((child(&path, ALIAS), "alias".into()));
+            }
+            before = member;
         }
         shape
+    }
+
+    pub(super) fn with_samples(&self, samples: &Samples) -> Self {
+        Self::new(self.subject, samples)
     }
 
     /// Whether the type as a whole decides what it is only once it sees the data.
@@ -129,9 +142,11 @@ pub(super) struct Node {
     pub(super) title: String,
     pub(super) parts: Parts,
     hint: Option<String>,
+    pub(super) is_alias: bool,
     pub(super) children: BTreeMap<u32, Node>,
     /// What [`resolve`](super::resolve) has learnt of the names so far.
     pub(super) meanings: RefCell<Vec<Option<u64>>>,
+    pub(super) distinct: OnceCell<Vec<usize>>,
 }
 
 impl Node {
@@ -148,20 +163,24 @@ impl Node {
         } else {
             (&*label, Parts::None, None)
         };
-        let (title, children, meanings) = (title.to_owned(), BTreeMap::new(), RefCell::default());
-        Self { label, title, parts, hint, children, meanings }
+        let (title, (children, meanings, distinct)) = (title.to_owned(), Default::default());
+        Self { label, title, parts, hint, is_alias: false, children, meanings, distinct }
     }
 
     /// `None` if they say nothing of the root.
     pub(super) fn from_facts(mut facts: Vec<Fact>) -> Option<Self> {
         facts.sort_by_key(|(path, _)| path.len());
-        let mut facts = facts.into_iter().take_while(|(path, _)| path.len() <= MAX_DEPTH);
+        let mut facts = facts.into_iter().take_while(|(path, _)| path.len() <= MAX_DEPTH + 1);
         let mut root = Self::new(facts.next().filter(|(path, _)| path.is_empty())?.1);
         for (path, label) in facts {
             let Some((last, above)) = path.split_last() else { continue };
             let parent =
                 above.iter().try_fold(&mut root, |node, index| node.children.get_mut(index));
-            parent.map(|parent| parent.children.insert(*last, Self::new(label)));
+            match (parent, *last) {
+                (Some(parent), ALIAS) => parent.is_alias = true,
+                (Some(parent), index) => _ = parent.children.insert(index, Self::new(label)),
+                (None, _) => {}
+            }
         }
         Some(root)
     }

@@ -171,6 +171,33 @@ fn a_file_that_describes_what_a_type_hides_is_checked_entry_by_entry() {
     assert_eq!(loaded(HIDDEN, plain), Ok(users.into()));
     let error = loaded::<(Code, old::User<i64>)>(HIDDEN, plain).unwrap_err();
     assert!(error.ends_with("it holds `u64`, where `i64` is expected"), "{error}");
+    let error = loaded::<(Code, User<u64>)>(HIDDEN, plain.allow_additions()).unwrap_err();
+    assert!(error.contains("does not say that `number` was an alias"), "{error}");
+
+    // A writer now learns the same from a real `Code`, and marks the aliases.
+    let file = file(old_users(5_u64, Some(None)).map(|user| (Code(9), user)));
+    assert!(
+        loaded::<(Code, old::User<i64>)>(&file, plain).unwrap_err().contains("`u64`, where `i64`")
+    );
+    assert!(
+        loaded::<(Code, User<u64>)>(&file, plain)
+            .unwrap_err()
+            .contains("it holds `struct User {id,")
+    );
     let users = new_users(5_u64, Some(None)).into_iter().map(|user| (Code(9), user));
-    assert_eq!(loaded(HIDDEN, plain.allow_additions()), Ok(users.collect()));
+    assert_eq!(loaded(&file, plain.allow_additions()), Ok(users.collect()));
+}
+
+#[test]
+fn a_change_of_aliases_never_shifts_the_variants() {
+    types! {
+        #[serde(rename = "E")]
+        enum Plain { A, B, C }
+        #[serde(rename = "E")]
+        enum Merged { #[serde(alias = "B")] A, C, D }
+        #[serde(rename = "E")]
+        enum Split { A, B, C, D, F }
+    }
+    assert!(grown::<_, Merged>([Plain::B]).unwrap_err().contains("was an alias"));
+    assert_eq!(grown([Merged::C, Merged::D]), Ok(vec![Split::C, Split::D]));
 }

@@ -1,5 +1,6 @@
 //! A value comes back as it was, or the save is refused.
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -58,6 +59,22 @@ impl From<Joined> for String {
     }
 }
 
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(from = "String")]
+struct Decimal(String);
+
+impl From<String> for Decimal {
+    fn from(text: String) -> Self {
+        Self(text.replace("-0.00", "0.00"))
+    }
+}
+
+impl PartialEq for Decimal {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.parse::<f64>() == other.0.parse()
+    }
+}
+
 fn full() -> Record {
     Record::Full { id: 1, name: "Ada".into() }
 }
@@ -87,7 +104,8 @@ fn a_tuple_whose_elements_would_move_is_refused() {
     failure(Box::new(Gaps::<String, Box<str>>(None, Some("a".into()))));
     assert!(failure(Box::new(late)).contains("it is not known which"));
     round_trip([Gaps::<u8, u8>(Some(1), None), Gaps(None, None), Gaps(Some(1), Some(2))]);
-    round_trip([GapsVariant::Pair(Some(1), None)]);
+    round_trip([(GapsVariant::Pair(Some(1), None), Box::new([1, 2]))]);
+    round_trip([Cow::<(u8, u8)>::Borrowed(&(1, 2))]);
     round_trip([Box::new(Gaps::<u8, u64>(Some(1), None))]);
     round_trip([Box::new(Tail(1, None)), Box::new(Tail(1, Some(2)))]);
 }
@@ -95,6 +113,12 @@ fn a_tuple_whose_elements_would_move_is_refused() {
 #[test]
 fn a_set_that_is_written_in_any_order_is_saved() {
     round_trip((0..200).map(|n| Joined("abc".chars().take(n % 4).collect())));
+    assert!(failure((Joined("abcdef".chars().collect()), full())).contains("another value"));
+}
+
+#[test]
+fn a_negative_zero_may_lose_its_sign() {
+    round_trip([Decimal("-0.00".into()), Decimal("-0.01".into())]);
 }
 
 #[test]

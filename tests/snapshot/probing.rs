@@ -95,6 +95,32 @@ impl Visitor<'_> for Visited {
     }
 }
 
+/// A tuple whose visitor is written by hand, and reads until it is told of the end.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[serde(transparent)]
+struct Words([String; 2]);
+
+impl<'de> Deserialize<'de> for Words {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_tuple(2, Self(Default::default()))
+    }
+}
+
+impl<'de> Visitor<'de> for Words {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("two words")
+    }
+
+    fn visit_seq<A: serde::de::SeqAccess<'de>>(mut self, mut words: A) -> Result<Self, A::Error> {
+        while let Some(word) = words.next_element()? {
+            self.0 = [self.0[1].clone(), checked(word)];
+        }
+        Ok(self)
+    }
+}
+
 #[test]
 fn code_that_checks_its_input_sees_only_real_values() {
     let converted = || Converted(real());
@@ -110,6 +136,7 @@ fn code_that_checks_its_input_sees_only_real_values() {
     round_trip([(Variant::Only(converted(), 1), 1)]);
     round_trip([(Remote(real()), 1)]);
     round_trip([(Visited(real()), 1)]);
+    round_trip([Box::new(Words([real(), real()]))]);
     assert_eq!(*MADE_UP.lock().unwrap(), [""; 0]);
 }
 
