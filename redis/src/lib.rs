@@ -1,0 +1,57 @@
+//! A near cache in front of Redis or Valkey, for services with several replicas.
+//!
+//! Redis holds the data, each replica reads its hot keys from a [gentab] cache, and the server tells it
+//! when one of them changes (RESP3's `CLIENT TRACKING`). A single server and Redis Cluster both work.
+//!
+//! ```no_run
+//! use std::time::Duration;
+//! use gentab_redis::{Cache, NearCache, Raw};
+//!
+//! # async fn serve() -> Result<(), gentab_redis::Error> {
+//! let local = Cache::builder().capacity(10_000);
+//! let pages = NearCache::<Raw>::connect("redis://localhost", local).await?;
+//! pages.set("home", b"<h1>Hello</h1>", Some(Duration::from_secs(60))).await?;
+//! assert!(pages.get("home").await?.is_some()); // from Redis
+//! assert!(pages.get("home").await?.is_some()); // from this process
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! # Promises
+//!
+//! 1. A replica reads its own writes.
+//! 2. Another client's write, deletion, expiry or flush removes the local copy.
+//! 3. No read returns a value that was replaced more than one [heartbeat](Options::heartbeat) before it
+//!    began, whatever happens to the connection.
+//! 4. A local entry never outlives its key's lifetime in Redis.
+//!
+//! `docs/redis.md` in gentab has their limits, and what they cost the server.
+
+mod codec;
+mod endpoint;
+mod entry;
+mod error;
+mod lease;
+mod link;
+mod local;
+mod near;
+mod options;
+mod server;
+mod stats;
+mod supervisor;
+mod topology;
+
+#[cfg(feature = "json")]
+pub use codec::Json;
+pub use codec::{Codec, CodecError, Raw};
+pub use entry::Entry;
+pub use error::{Error, ErrorKind, FillError};
+#[doc(no_inline)]
+pub use gentab::{self, Cache, CacheBuilder};
+pub use near::NearCache;
+pub use options::Options;
+pub use stats::Stats;
+
+#[cfg(all(doctest, feature = "json"))]
+#[doc = include_str!("../../docs/redis.md")]
+mod manual {}

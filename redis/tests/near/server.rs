@@ -1,0 +1,83 @@
+//! A `redis-server` process of our own on a loopback port. The example and the benchmark use it too.
+
+use std::net::TcpListener;
+use std::process::{Child, Command, Stdio};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+use std::{env, fs, thread};
+
+use tempfile::TempDir;
+
+pub struct Server {
+    pub port: u16,
+    arguments: Vec<String>,
+    directory: TempDir,
+    process: Option<Child>,
+}
+
+/// A port below those that the system hands out, so that it stays free while its server restarts.
+pub fn free_port() -> u16 {
+    static TRIED: AtomicU32 = AtomicU32::new(0);
+    let next = || {
+        (10_000 + (std::process::id() % 100 * 200 + TRIED.fetch_add(1, Relaxed)) % 20_000) as u16
+    };
+    std::iter::repeat_with(next)
+        .find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok())
+        .unwrap()
+}
+
+impl Server {
+    pub fn start(arguments: &[&str]) -> Self {
+        let arguments = arguments.iter().map(|&argument| argument.to_owned()).collect();
+        let directory = tempfile::tempdir().unwrap();
+        let mut server = Self { port: free_port(), arguments, directory, process: None };
+        server.restart();
+        server
+    }
+
+    pub fn url(&self) -> String {
+        format!("redis://127.0.0.1:{}", self.port)
+    }
+
+    pub fn kill(&mut self) {
+        if let Some(mut process) = self.process.take() {
+            let _ = process.kill();
+            process.wait().unwrap();
+        }
+    }
+
+    /// Kills it if it runs. It comes back with no keys.
+    pub fn restart(&mut self) {
+        self.kill();
+        let log = self.directory.path().join("log");
+        let program = env::var("GENTAB_REDIS_SERVER").unwrap_or("redis-server".into());
+        let process = Command::new(&program)
+            .args(["--bind", "127.0.0.1", "--save", "", "--port", &self.port.to_string()])
+            .args(&self.arguments)
+            .current_dir(self.directory.path())
+            .stdin(Stdio::null())
+            .stdout(fs::File::create(&log).unwrap())
+            .spawn();
+        let process = process
+            .unwrap_or_else(|error| panic!("cannot start `{program}`; is it installed? {error}"));
+        let (process, start) = (self.process.insert(process), Instant::now());
+        // By its log, so that we never talk to another's server on this port.
+        loop {
+            let log = fs::read_to_string(&log).unwrap();
+            if log.contains("Ready to accept connections") {
+                return;
+            }
+            assert!(
+                process.try_wait().unwrap().is_none() && start.elapsed().as_secs() < 60,
+                "{log}"
+            );
+            thread::sleep(Duration::from_millis(5));
+        }
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.kill();
+    }
+}
