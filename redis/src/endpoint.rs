@@ -106,11 +106,12 @@ impl Endpoint {
             .overall_response_timeout(None)
             .min_retry_wait(10)
             .max_retry_wait((timeout / 8).max(Duration::from_millis(20)).as_millis() as u64)
+            .tcp_settings(self.seeds[0].tcp_settings().clone())
             .push_sender(listener);
         #[cfg(feature = "tls")]
         let builder =
             self.options.certificates.iter().cloned().fold(builder, ClusterClientBuilder::certs);
-        Ok(Link::Cluster(builder.build()?.get_async_connection().await?))
+        Ok(Link::Cluster(builder.build()?.get_async_generic_connection().await?))
     }
 }
 

@@ -62,10 +62,12 @@ impl Error {
         // The server repeats the arguments of a command that it does not know, and `HELLO`'s are secret.
         let text = text.split(", with args").next().unwrap_or_default();
         let unknown = text.contains("unknown command") || text.contains("unknown subcommand");
+        // A cluster's nodes are quoted within another error.
+        let refused = ["WRONGPASS", "NOAUTH"].iter().any(|code| text.contains(code));
         let (kind, what) = match (error.kind(), error.code()) {
             (Kind::RESP3NotSupported, _) | (_, Some("NOPROTO")) => return Self::no_resp3(),
             _ if unknown && text.to_uppercase().contains("HELLO") => return Self::no_resp3(),
-            (Kind::AuthenticationFailed, _) | (_, Some("WRONGPASS" | "NOAUTH")) => {
+            (kind, _) if refused || kind == Kind::AuthenticationFailed => {
                 (ErrorKind::Authentication, "the user name or password is wrong or missing")
             }
             (_, code) if unknown || code == Some("NOPERM") => {

@@ -35,6 +35,7 @@ mod lease;
 mod link;
 mod local;
 mod near;
+mod node;
 mod options;
 mod server;
 mod stats;

@@ -1,21 +1,23 @@
 //! The commands, on a connection to a server or to a cluster.
 
 use std::collections::HashMap;
+use std::pin::pin;
 use std::time::{Duration, Instant};
 
-use futures_util::future::{try_join, try_join_all};
+use futures_util::future::{Either, select, try_join, try_join_all};
 use redis::aio::{ConnectionLike, MultiplexedConnection};
 use redis::cluster_async::ClusterConnection;
 use redis::cluster_routing::{MultipleNodeRoutingInfo, RoutingInfo};
 use redis::{Cmd, FromRedisValue, Pipeline, RedisResult, Value, cmd};
 
+use crate::node::{Node, redirects};
 use crate::topology::Topology;
 use crate::{Error, ErrorKind};
 
 #[derive(Clone)]
 pub(crate) enum Link {
     Single(MultiplexedConnection),
-    Cluster(ClusterConnection),
+    Cluster(ClusterConnection<Node>),
 }
 
 /// What the server had for one key.
@@ -97,7 +99,12 @@ impl Link {
                             .and_then(|(value, millis)| Reply::new(key, sent, value, millis))
                     }
                 });
-                try_join_all(reads).await
+                let before = redirects();
+                let mut replies = try_join_all(reads).await?;
+                if redirects() != before {
+                    replies.iter_mut().for_each(|reply| reply.deadline = Some(sent));
+                }
+                Ok(replies)
             }
         }
     }
@@ -107,23 +114,34 @@ impl Link {
         let Self::Cluster(connection) = self else {
             return self.run::<()>(&cmd("PING")).await.map(|()| Topology::default());
         };
-        // The numbers come first, so a connection that is made after them shows as a change next time.
-        // The cluster's task passes invalidations on apart from replies, and has caught up by the second step.
-        let connections = on_primaries::<i64>(connection, cmd("CLIENT").arg("ID").take()).await?;
-        let tracking = on_primaries::<()>(connection, tracking_on());
-        let views = on_primaries::<String>(connection, cmd("CLUSTER").arg("NODES").take());
-        let (tracking, views) = try_join(tracking, views).await?;
-        let views = views
-            .into_iter()
-            .filter(|(node, _)| connections.contains_key(node) && tracking.contains_key(node));
-        let views: Vec<_> = views.map(|(_, view)| view).collect();
-        Ok(Topology::new(connections, views))
+        // Replicas are not waited for, but would close a connection that is idle.
+        let (mut all, nodes) =
+            (connection.clone(), RoutingInfo::MultiNode((MultipleNodeRoutingInfo::AllNodes, None)));
+        match select(pin!(all.route_command(cmd("PING"), nodes)), pin!(survey(connection))).await {
+            Either::Left((_, survey)) => survey.await,
+            Either::Right((topology, _)) => topology,
+        }
     }
+}
+
+/// Turns tracking on in each primary.
+async fn survey(connection: &ClusterConnection<Node>) -> RedisResult<Topology> {
+    // The numbers come first, so a connection that is made after them shows as a change next time.
+    // The cluster's task passes invalidations on apart from replies, and has caught up by the second step.
+    let connections = on_primaries::<i64>(connection, cmd("CLIENT").arg("ID").take()).await?;
+    let tracking = on_primaries::<()>(connection, tracking_on());
+    let views = on_primaries::<String>(connection, cmd("CLUSTER").arg("NODES").take());
+    let (tracking, views) = try_join(tracking, views).await?;
+    let views = views
+        .into_iter()
+        .filter(|(node, _)| connections.contains_key(node) && tracking.contains_key(node));
+    let views: Vec<_> = views.map(|(_, view)| view).collect();
+    Ok(Topology::new(connections, views))
 }
 
 /// The answers by address. A primary to which there is no connection is left out.
 async fn on_primaries<T: FromRedisValue>(
-    connection: &ClusterConnection,
+    connection: &ClusterConnection<Node>,
     command: Cmd,
 ) -> RedisResult<HashMap<String, T>> {
     let routing = RoutingInfo::MultiNode((MultipleNodeRoutingInfo::AllMasters, None));

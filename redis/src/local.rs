@@ -52,8 +52,9 @@ pub(crate) struct Local<C: Codec, S> {
     /// The keys that are being loaded from the source, and have not changed since, with each one's number.
     fills: Table<Vec<u8>, u64>,
     fill_count: AtomicU64,
-    /// Misses that `entries` has counted twice.
-    second_looks: Counter,
+    misses: Counter,
+    /// Hits of `entries` on what had expired.
+    false_hits: Counter,
 }
 
 async fn fetch<C: Codec>(status: &Status, keys: &[Vec<u8>]) -> Result<Vec<Entry<C::Value>>, Error> {
@@ -89,32 +90,54 @@ impl<C: Codec, S: BuildHasher + Send + Sync + 'static> Local<C, S> {
             });
         let entries = builder.statistics(true).try_build_async_loading(loader);
         let entries = entries.map_err(|error| Error::new(ErrorKind::Settings, error))?;
-        let (fills, fill_count, second_looks) = Default::default();
-        Ok(Self { status, entries, source_loads: Cache::new(0), fills, fill_count, second_looks })
+        let (fills, fill_count, misses, false_hits) = Default::default();
+        Ok(Self {
+            status,
+            entries,
+            source_loads: Cache::new(0),
+            fills,
+            fill_count,
+            misses,
+            false_hits,
+        })
     }
 
     #[inline]
     pub(crate) async fn get(&self, key: &[u8]) -> Answer<C> {
         let now = Instant::now();
-        let is_coherent = self.status.lease.covers(now);
-        if is_coherent
-            && let Some(Some(answer)) = self.entries.read(key, |entry| entry.answer_at(now))
-        {
-            return answer;
-        }
-        // Boxed, so that a hit has only a small future to move.
-        Box::pin(self.get_slowly(key, now, is_coherent)).await
-    }
-
-    async fn get_slowly(&self, key: &[u8], now: Instant, is_coherent: bool) -> Answer<C> {
-        if !is_coherent {
+        // The rest is boxed, so that a hit has only a small future to move.
+        if !self.status.lease.covers(now) {
             return Box::pin(self.bypass(&[key])).await?.remove(0);
         }
-        self.second_looks.add(1);
-        match self.entries.get(key).await.map_err(failure)? {
-            Some(entry) if entry.is_alive(now) => entry.answer,
-            _ => Box::pin(self.get_many(&[key])).await?.remove(0),
+        match self.entries.read(key, |entry| entry.answer_at(now)) {
+            Some(Some(answer)) => return answer,
+            Some(None) => {
+                self.false_hits.add(1);
+                self.has_live(key, now);
+            }
+            None => {}
         }
+        self.misses.add(1);
+        Box::pin(self.load(key, now)).await
+    }
+
+    async fn load(&self, key: &[u8], now: Instant) -> Answer<C> {
+        // A fetch that begins after `now` is alive then. So each turn gets rid of one that began before.
+        loop {
+            match self.entries.get(key).await.map_err(failure)? {
+                Some(entry) if entry.is_alive(now) => return entry.answer,
+                _ => _ = self.has_live(key, now),
+            }
+        }
+    }
+
+    /// Whether `key` has an entry that is alive. Removes one that is not.
+    fn has_live(&self, key: &[u8], now: Instant) -> bool {
+        let is_alive = self.entries.peek(key).map(|entry| entry.is_alive(now));
+        if is_alive == Some(false) {
+            self.entries.remove(key);
+        }
+        is_alive == Some(true)
     }
 
     pub(crate) async fn get_many(&self, keys: &[&[u8]]) -> Result<Vec<Answer<C>>, Error> {
@@ -122,18 +145,16 @@ impl<C: Codec, S: BuildHasher + Send + Sync + 'static> Local<C, S> {
         if !self.status.lease.covers(now) {
             return self.bypass(keys).await;
         }
-        // A fetch that begins after `now` is alive then. So each turn gets rid of one that began before.
-        loop {
-            for key in keys {
-                if self.entries.peek(*key).is_some_and(|entry| !entry.is_alive(now)) {
-                    self.entries.remove(*key);
-                }
-            }
-            let entries = self.entries.get_many(keys.iter().copied()).await.map_err(failure)?;
-            if entries.iter().flatten().all(|entry| entry.is_alive(now)) {
-                return Ok(entries.into_iter().flatten().map(|entry| entry.answer).collect());
-            }
+        self.misses.add(keys.iter().filter(|key| !self.has_live(key, now)).count());
+        let entries = self.entries.get_many(keys.iter().copied()).await.map_err(failure)?;
+        let mut answers = Vec::with_capacity(keys.len());
+        for (key, entry) in keys.iter().zip(entries) {
+            answers.push(match entry.filter(|entry| entry.is_alive(now)) {
+                Some(entry) => entry.answer,
+                None => self.load(key, now).await,
+            });
         }
+        Ok(answers)
     }
 
     /// It joins no other read, whose reply might have been held up for any time.
@@ -141,6 +162,11 @@ impl<C: Codec, S: BuildHasher + Send + Sync + 'static> Local<C, S> {
         self.status.bypasses.add(keys.len());
         let keys: Vec<_> = keys.iter().map(|key| key.to_vec()).collect();
         Ok(fetch::<C>(&self.status, &keys).await?.into_iter().map(|entry| entry.answer).collect())
+    }
+
+    /// What Redis has just now. Its invalidations from before that have come when this returns.
+    pub(crate) async fn look_again(&self, key: &[u8]) -> Answer<C> {
+        fetch::<C>(&self.status, &[key.to_vec()]).await?.remove(0).answer
     }
 
     /// Watches for invalidations of `key`, which the caller must then read so that the server sends them.
@@ -153,8 +179,8 @@ impl<C: Codec, S: BuildHasher + Send + Sync + 'static> Local<C, S> {
     pub(crate) fn stats(&self) -> Stats {
         let (local, status) = (self.entries.stats().unwrap_or_default(), &self.status);
         Stats {
-            hits: local.hits(),
-            misses: local.misses.saturating_sub(self.second_looks.get()),
+            hits: local.hits().saturating_sub(self.false_hits.get()),
+            misses: self.misses.get(),
             bypasses: status.bypasses.get(),
             fetches: status.server.fetches.get(),
             invalidations: status.invalidations.get(),

@@ -190,13 +190,15 @@ impl<C: Codec, S: BuildHasher + Send + Sync + 'static> NearCache<C, S> {
         }
         let value = source.await.map_err(FillError::Source)?.into();
         let bytes = encode::<C>(key, &value)?;
-        if !fill.is_overtaken() {
-            let _writing = Writing(&*self.local, key);
-            if self.local.status.server.set(key, &bytes, lifetime, true).await != Ok(false) {
-                return Ok(value);
-            }
+        match self.local.look_again(key).await {
+            Ok(None) if !fill.is_overtaken() => {}
+            newer => return Ok(newer.ok().flatten().unwrap_or(value)),
         }
-        Ok(self.local.get(key).await.ok().flatten().unwrap_or(value))
+        let _writing = Writing(&*self.local, key);
+        if self.local.status.server.set(key, &bytes, lifetime, true).await != Ok(false) {
+            return Ok(value);
+        }
+        Ok(self.local.look_again(key).await.ok().flatten().unwrap_or(value))
     }
 
     /// Whether local copies are being served just now. If not, the cache is connecting again, and reads go

@@ -1,5 +1,6 @@
 //! Redis as the calls see it: whichever link is up, within a timeout.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use redis::{Cmd, FromRedisValue, RedisResult, cmd};
@@ -29,6 +30,8 @@ pub(crate) struct Server {
     timeout: Duration,
     pub(crate) fetches: Counter,
     pub(crate) errors: Counter,
+    /// Whether a write has met a replica. The server's name may lead to a new primary by now.
+    pub(crate) is_demoted: AtomicBool,
 }
 
 pub(crate) async fn within<T>(
@@ -47,8 +50,8 @@ fn late(timeout: Duration) -> Error {
 
 impl Server {
     pub(crate) fn new(timeout: Duration) -> Self {
-        let (fetches, errors) = Default::default();
-        Self { state: watch::Sender::new(State::Connecting), timeout, fetches, errors }
+        let (fetches, errors, is_demoted) = Default::default();
+        Self { state: watch::Sender::new(State::Connecting), timeout, fetches, errors, is_demoted }
     }
 
     pub(crate) fn gain(&self, link: Link) {
@@ -57,7 +60,9 @@ impl Server {
 
     /// Gives up the link, unless it is to a cluster, whose other nodes may be well.
     pub(crate) fn lose(&self, next: State) {
-        if !matches!(*self.state.borrow(), State::Up(Link::Cluster(_))) {
+        let is_refused =
+            matches!(&next, State::Down(error) if error.kind() == ErrorKind::Authentication);
+        if is_refused || !matches!(*self.state.borrow(), State::Up(Link::Cluster(_))) {
             self.state.send_replace(next);
         }
     }
@@ -96,8 +101,11 @@ impl Server {
     }
 
     async fn write<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, Error> {
-        self.exchange(async { self.link().await?.run(command).await.map_err(Error::of_redis) })
-            .await
+        let failed = |error: redis::RedisError| {
+            self.is_demoted.fetch_or(error.code() == Some("READONLY"), Relaxed);
+            Error::of_redis(error)
+        };
+        self.exchange(async { self.link().await?.run(command).await.map_err(failed) }).await
     }
 
     /// Returns whether it has written.

@@ -1,6 +1,7 @@
 //! The task that keeps the lease: it sends heartbeats, and connects again when they fail.
 
 use std::hash::{BuildHasher, RandomState};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
@@ -110,6 +111,9 @@ impl Supervisor {
                 .is_ok()
             {
                 return lost();
+            }
+            if self.status.server.is_demoted.swap(false, Relaxed) {
+                return Error::new(ErrorKind::Server, "the server has become a read-only replica");
             }
             if let Err(error) = self.beat(&mut session).await {
                 return error;

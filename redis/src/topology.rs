@@ -45,20 +45,18 @@ impl Topology {
         Self { connections: connections.into_iter().collect(), nodes: nodes.collect() }
     }
 
-    /// Fails unless the heartbeat has reached every node that a read may be sent to.
+    /// Fails unless the heartbeat has reached every node that has slots.
     pub(crate) fn check(&self) -> Result<(), Error> {
         let answered = self.nodes.iter().filter(|node| node.flags.contains("myself"));
         let answered: BTreeSet<_> = answered.map(|node| &*node.id).collect();
-        let owners = self.nodes.iter().filter(|node| !node.slots.is_empty()).map(|node| &*node.id);
-        let slots = self.nodes.iter().flat_map(|node| &node.slots);
-        let importers = slots.filter_map(|slot| slot.split_once("->-")?.1.strip_suffix(']'));
-        let Some(id) = owners.chain(importers).find(|id| !answered.contains(id)) else {
-            return Ok(());
-        };
+        let mut owners = self
+            .nodes
+            .iter()
+            .filter(|node| !node.slots.iter().all(|it| it.starts_with('[')))
+            .map(|node| &*node.id);
+        let Some(id) = owners.find(|id| !answered.contains(id)) else { return Ok(()) };
         let address = self.nodes.iter().find(|node| node.id == id).map_or(id, |node| &node.address);
-        let message = format!(
-            "the cluster's node {address} has or is getting slots, but does not track keys yet"
-        );
+        let message = format!("the cluster's node {address} has slots, but is out of reach");
         Err(Error::new(ErrorKind::Connection, message))
     }
 
@@ -79,9 +77,10 @@ mod tests {
     use super::*;
 
     fn seen_by_a(pong: u32, slots: &str) -> Topology {
+        let others = if slots == "0-16382" { " 16383" } else { "" };
         let view = format!(
             "a 127.0.0.1:1@9,one.test myself,master - 0 {pong} 1 connected {slots}\n\
-             b ::1:2@8 master - 0 {pong} 2 connected\n"
+             b ::1:2@8 master - 0 {pong} 2 connected{others}\n"
         );
         Topology::new([("127.0.0.1:1".to_owned(), 5)], [view])
     }
@@ -91,7 +90,7 @@ mod tests {
         assert!(seen_by_a(1, "0-16383") == seen_by_a(2, "0-16383"));
         assert!(seen_by_a(1, "0-16383") != seen_by_a(1, "0-16382"));
         assert!(seen_by_a(1, "0-16383").check().is_ok());
-        assert!(seen_by_a(1, "0-16383 [7->-b]").check().unwrap_err().to_string().contains("::1:2"));
+        assert!(seen_by_a(1, "0-16382").check().unwrap_err().to_string().contains("::1:2"));
         let addresses =
             [("127.0.0.1", 1), ("one.test", 1), ("::1", 2)].map(|(host, port)| (host.into(), port));
         assert_eq!(seen_by_a(1, "0").addresses(), addresses.into());

@@ -198,7 +198,7 @@ fn one_load_beside_another(model: Model, ends: bool) {
 
 #[test]
 fn two_callers_overflow() {
-    one_load_beside_another(Model::preemptions(1), false);
+    one_load_beside_another(Model::preemptions(2).stale_loads(0), false);
 }
 
 #[test]

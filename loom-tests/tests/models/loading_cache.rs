@@ -172,3 +172,27 @@ fn remove_absence() {
 fn clear_absence() {
     write_absence(Cache::clear, &[false]);
 }
+
+/// With no caller in the race, no later load covers up a record that has outlived the removal.
+#[test]
+fn remove_absence_unobserved() {
+    Model::preemptions(1).check([()], || {
+        let settings = builder().clock(ManualClock::new()).absent_time_to_live(MINUTE);
+        let service = Service::new(settings, Ok(None));
+        assert!(service.ask().is_pending());
+        race(|| service.run(), || service.change(|cache| _ = cache.remove(&n(A))));
+        assert!(service.ask().is_pending(), "the absence is seen after the write");
+        service.run();
+    });
+}
+
+/// An eviction is no write, and cancels nothing.
+#[test]
+fn evict_reload() {
+    Model::preemptions(1).stale_loads(1).check([()], || {
+        let service = Service::due();
+        assert_eq!(service.ask(), Poll::Ready(Ok(Some(0))));
+        race(|| service.run(), || [0, 10].map(|capacity| service.cache.set_capacity(capacity)));
+        assert_eq!(service.cache.peek(&n(A)), None, "the reload has brought it back");
+    });
+}

@@ -150,6 +150,30 @@ async fn a_slot_moves_to_a_node_that_had_none() {
 }
 
 #[tokio::test]
+async fn a_migration_that_is_called_off_between_heartbeats_leaves_nothing_stale() {
+    let nodes = cluster().await;
+    // The least that the manual asks for.
+    let commands = "+hello +ping +get +pttl +set +del +client|tracking +client|id +cluster|nodes +cluster|slots +asking";
+    nodes.iter().for_each(|node| node.run(&format!("ACL SETUSER app on >secret ~* {commands}")));
+    let cache = connect(&nodes[0].url().replace("//", "//app:secret@"), patient()).await;
+    nodes[1].run(&format!("CLUSTER SETSLOT {FIRST_SLOT} IMPORTING {}", id(&nodes[0])));
+    nodes[0].run(&format!("CLUSTER SETSLOT {FIRST_SLOT} MIGRATING {}", id(&nodes[1])));
+    assert_eq!(read(&cache, "{b}").await, None);
+    nodes[..2].iter().for_each(|node| node.run(&format!("CLUSTER SETSLOT {FIRST_SLOT} STABLE")));
+    nodes[0].run("SET {b} new");
+    assert_eq!(read(&cache, "{b}").await.unwrap(), "new");
+
+    for node in &nodes {
+        node.run("ACL SETUSER app resetpass >other");
+        node.run("CLIENT KILL USER app");
+    }
+    let is_refused =
+        |error: gentab_redis::Error| error.kind() == gentab_redis::ErrorKind::Authentication;
+    until("the password is named", async || cache.last_failure().is_some_and(is_refused)).await;
+    assert!(cache.get("{b}").await.is_err_and(is_refused));
+}
+
+#[tokio::test]
 async fn a_replica_takes_over_on_request_and_after_a_crash() {
     let mut nodes = cluster().await;
     let is_in_step =
@@ -161,9 +185,22 @@ async fn a_replica_takes_over_on_request_and_after_a_crash() {
         nodes.iter().all(|node| node.ask("CLUSTER NODES").unwrap().contains(&line))
     };
     until("it follows", async || is_in_step(&nodes[3]) && all_know_a_replica(&nodes, 0)).await;
+    // A replica is listed for clients only once it has some data.
+    nodes[0].run("SET {b} replicated");
+    let (replica, slots) =
+        (id(&nodes[3]), |node: &Server| node.try_run::<redis::Value>("CLUSTER SLOTS"));
+    until("it is listed", async || {
+        nodes.iter().all(|it| format!("{:?}", slots(it)).contains(&replica))
+    })
+    .await;
     // Its URL names the node that is going to crash.
     let cache = connect(&nodes[3].url(), options()).await;
     is_tracked_by(&nodes[0], &cache, "{b}").await;
+
+    // A primary's own pings count too, but come only every ten seconds.
+    let pings = nodes[3].calls("ping");
+    until("the replica's connection is kept alive", async || nodes[3].calls("ping") > pings + 4)
+        .await;
 
     nodes[3].run("CLUSTER FAILOVER");
     until("it has taken over", async || is_primary(&nodes[3])).await;

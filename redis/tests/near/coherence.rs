@@ -106,6 +106,7 @@ async fn a_copy_ends_with_its_key_though_the_server_says_nothing() {
         (read(&cache, "one").await, cache.get_many(&["many"]).await),
         (None, Ok(vec![None]))
     );
+    assert_eq!((cache.stats().hits, cache.stats().misses), (2, 4));
 }
 
 #[tokio::test]
@@ -155,15 +156,32 @@ async fn a_load_gives_way_to_a_write_that_it_has_not_heard_of() {
     let proxy = Proxy::to(server.port).await;
     let cache = connect(&proxy.url(), patient()).await;
     let source = async {
-        proxy.set(Mode::HoldRequests);
+        proxy.set(Mode::HoldSets);
         Ok::<_, ()>("loaded")
     };
     let (value, ()) = tokio::join!(cache.get_or_load("key", None, source), async {
-        until("the fill is on its way", async || server.calls("get") == 1 && proxy.holds_bytes())
-            .await;
+        until("the fill is on its way", async || proxy.holds_bytes()).await;
         server.run("SET key newer");
         proxy.set(Mode::Forward);
     });
     assert_eq!((&*value.unwrap(), server.calls("set")), ("newer", 2));
     assert_eq!(server.ask("GET key").unwrap(), "newer");
+}
+
+#[tokio::test]
+async fn a_load_gives_way_to_a_removal_whose_invalidation_is_held_up() {
+    let server = Server::start(&[]);
+    let proxy = Proxy::to(server.port).await;
+    let (cache, other) =
+        (connect(&proxy.url(), patient()).await, connect(&server.url(), patient()).await);
+    let source = async {
+        proxy.set(Mode::HoldReplies);
+        other.remove("key").await.map(|_| "loaded")
+    };
+    let (value, ()) = tokio::join!(cache.get_or_load("key", None, source), async {
+        until("the load has ended", async || server.calls("get") > 1 || server.calls("set") > 1)
+            .await;
+        proxy.set(Mode::Forward);
+    });
+    assert_eq!((&*value.unwrap(), server.ask("GET key")), ("loaded", None));
 }

@@ -109,3 +109,14 @@ async fn attempts_to_connect_back_off() {
     proxy.set(Mode::Forward);
     assert_eq!(warm(&cache, "key").await, None);
 }
+
+#[tokio::test]
+async fn a_primary_that_has_become_a_replica_is_left() {
+    let (server, successor) = (Server::start(&[]), Server::start(&[]));
+    let cache = connect(&server.url(), patient().heartbeat(ms(1500))).await;
+    server.run(&format!("REPLICAOF 127.0.0.1 {}", successor.port));
+    assert!(cache.set("key", "value", None).await.unwrap_err().to_string().contains("READONLY"));
+    let says_so =
+        || cache.last_failure().is_some_and(|it| it.to_string().contains("read-only replica"));
+    until("it has connected anew", async || says_so() && cache.is_coherent()).await;
+}

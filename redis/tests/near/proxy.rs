@@ -14,7 +14,8 @@ pub enum Mode {
     Forward,
     /// Keeps the connections open, and all bytes for later.
     Stall,
-    HoldRequests,
+    /// Keeps the requests from the next `SET` on.
+    HoldSets,
     HoldReplies,
     /// Keeps the replies for later, but forwards an invalidation that follows them.
     PushesFirst,
@@ -81,6 +82,8 @@ async fn pump(
 ) {
     let (mut held, mut open) = (Vec::new(), true);
     while open || !held.is_empty() {
+        // So that a short message comes whole.
+        held.reserve(1 << 16);
         let before = held.len();
         tokio::select! {
             read = from.read_buf(&mut held), if open => open = read.is_ok_and(|bytes| bytes > 0),
@@ -89,9 +92,8 @@ async fn pump(
         counts.held.fetch_add(held.len() - before, SeqCst);
         let push = held.windows(4).position(|bytes| bytes == b">2\r\n");
         let kept = match (*modes.borrow_and_update(), replies) {
-            (Mode::Stall, _) | (Mode::HoldRequests, false) | (Mode::HoldReplies, true) => {
-                held.len()
-            }
+            (Mode::Stall, _) | (Mode::HoldReplies, true) => held.len(),
+            (Mode::HoldSets, false) if held.windows(3).any(|bytes| bytes == b"SET") => held.len(),
             (Mode::PushesFirst, true) => push.unwrap_or(held.len()),
             _ => 0,
         };

@@ -9,7 +9,7 @@ use rand::prelude::*;
 use tokio::time::sleep;
 
 use crate::proxy::{Mode, Proxy};
-use crate::{Near, PATIENCE, Server, connect, ms, read, until, warm};
+use crate::{Near, PATIENCE, Server, connect, ms, until, warm};
 
 const KEYS: usize = 12;
 const HEARTBEAT: Duration = Duration::from_millis(400);
@@ -142,7 +142,7 @@ async fn run(seed: u64) {
             worst = worst.max(staleness.unwrap());
         }
         for key in (0..KEYS).map(|key| key.to_string()) {
-            assert_eq!(read(cache, &key).await, server.ask(&format!("GET {key}")), "seed {seed}");
+            assert_eq!(warm(cache, &key).await, server.ask(&format!("GET {key}")), "seed {seed}");
         }
         assert!(cache.stats().hits > 0 && cache.stats().invalidations > 0);
     }
