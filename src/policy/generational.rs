@@ -271,7 +271,7 @@ impl Evictor for Generational {
 
     fn on_insert<'g>(&self, cx: &Context<'g>, new: &Entry<'g>) {
         let mut near = 0;
-        let victim = admit(cx, || {
+        let victim = admit(cx, false, |_| {
             let victim;
             (victim, near) = self.evict(cx, new)?;
             Some(victim)

@@ -26,25 +26,28 @@ impl Drop for Debt<'_> {
 }
 
 /// Pays for a newly linked key, with room or with a victim, which is returned. `evict` makes one
-/// attempt to unlink a victim, and is called again while it fails.
+/// attempt to unlink a victim, and is called again while it fails. If the cache is `overweight`, it gets one
+/// attempt even though the count has room.
 #[inline]
 pub(super) fn admit<'g>(
     cx: &Context<'g>,
-    mut evict: impl FnMut() -> Option<Entry<'g>>,
+    mut overweight: bool,
+    mut evict: impl FnMut(Need) -> Option<Entry<'g>>,
 ) -> Option<Entry<'g>> {
     let (debt, counter) = (Debt(cx.call), cx.call.counter());
     loop {
         let len = counter.load(SeqCst);
-        if (len.max(0) as usize) < cx.capacity() {
+        let need = if (len.max(0) as usize) < cx.capacity() { Need::Weight } else { Need::Count };
+        if !mem::take(&mut overweight) && need == Need::Weight {
             if counter.compare_exchange(len, len + 1, SeqCst, Relaxed).is_ok() {
                 mem::forget(debt);
                 cx.call.resize_for(len + 1);
                 return None;
             }
-        } else if let Some(victim) = evict() {
+        } else if let Some(victim) = evict(need) {
             mem::forget(debt);
             return Some(victim);
-        } else if is_bare(cx, Need::Count, cx.has_room_for_one()) {
+        } else if need == Need::Count && is_bare(cx, need, cx.has_room_for_one()) {
             return None;
         }
     }
@@ -61,6 +64,12 @@ fn is_bare(cx: &Context<'_>, need: Need, spared: bool) -> bool {
         from = cx.call.scan(hash, 4, |entry| seen += usize::from(!cx.weights.spares(&entry, need)));
     }
     seen <= usize::from(spared)
+}
+
+/// Whether evictions for weight should pass over `new`, which they would otherwise take. The budget may
+/// have shrunk since it was let in.
+pub(super) fn is_worth_sparing(cx: &Context<'_>, new: &Entry<'_>) -> bool {
+    !cx.weights.spares(new, Need::Weight) && cx.weights.of(new) <= cx.weights.room()
 }
 
 /// An entry whose mark is not `except`, near one of the first few `hashes`, and its position. It is from
@@ -160,9 +169,7 @@ pub(super) trait Victims {
         one_of_many: bool,
     ) -> bool {
         cx.call.help_resize();
-        // The budget may have shrunk since the newcomer was let in.
-        let fits = |new: &&Entry<'g>| cx.weights.of(new) <= cx.weights.room();
-        let newcomer = newcomer.filter(|new| !cx.weights.spares(new, Need::Weight)).filter(fits);
+        let newcomer = newcomer.filter(|new| is_worth_sparing(cx, new));
         let Some(victim) = self.victim(cx, newcomer, Need::Weight, one_of_many) else {
             let spared = newcomer.and_then(|new| cx.call.find(new.hash(), |entry| entry.is(new)));
             return !is_bare(cx, Need::Weight, spared.is_some());

@@ -102,16 +102,36 @@ mod adaptive {
         }
     }
 
+    /// Holds `A`, which takes the whole budget.
+    fn weighed() -> Cache {
+        let settings = builder().policy(Policy::Adaptive).max_weight(4);
+        let cache = settings.weigher(|_, value: &Value| value.get().into()).build();
+        cache.insert(n(A), n(4));
+        cache
+    }
+
+    fn weight(cache: &Cache) -> u64 {
+        let len = keys(cache).len();
+        assert_eq!((cache.len(), cache.weight()), (len, 4 * len as u64));
+        cache.weight()
+    }
+
     #[test]
     fn two_heavy_inserts() {
         // Each may evict the other for the same excess.
         model().check([0, 4], || {
-            let settings = builder().policy(Policy::Adaptive).max_weight(4);
-            let cache = settings.weigher(|_, value: &Value| value.get().into()).build();
-            cache.insert(n(A), n(4));
+            let cache = weighed();
             race(|| cache.insert(n(B), n(4)), || cache.insert(n(C), n(4)));
-            assert_eq!(cache.weight(), 4 * keys(&cache).len() as u64);
-            cache.weight()
+            weight(&cache)
+        });
+    }
+
+    #[test]
+    fn a_newcomer_is_counted_once_whoever_takes_its_victim() {
+        Model::preemptions(2).stale_loads(1).check([(false, 4), (true, 4)], || {
+            let cache = weighed();
+            let (removed, _) = race(|| cache.remove(&n(A)), || cache.insert(n(B), n(4)));
+            (removed, weight(&cache))
         });
     }
 }

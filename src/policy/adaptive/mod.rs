@@ -7,7 +7,7 @@ use std::{iter, mem};
 
 use self::history::{History, Limit, Mark, badness};
 use super::evictor::{Context, Evictor, Traits};
-use super::room::{Victims, admit, in_a_crowd};
+use super::room::{Victims, admit, in_a_crowd, is_worth_sparing};
 use crate::engine::{Entry, Swap};
 use crate::sync::{AtomicU64, Relaxed};
 use crate::weight::Need;
@@ -138,7 +138,15 @@ impl Adaptive {
         }
         // Judged while the key is owed for, so that a panic in a sample's `Hash` still counts it.
         let (mut unjudged, mut proven, mut queued) = (mark(new).on_probation(), false, false);
-        let mut victim = admit(cx, || {
+        let victim = admit(cx, unjudged && cx.weights.exceed(), |need| {
+            if need == Need::Weight {
+                let beaten;
+                (proven, beaten) = self.judge(cx, new, need);
+                (unjudged, queued) = (false, self.enqueue(cx, new, proven));
+                let spared = Some(new).filter(|new| is_worth_sparing(cx, new));
+                return self
+                    .evict(cx, beaten.or_else(|| self.choose(cx, spared, (need, true), None))?);
+            }
             let mut chosen = None;
             if mem::take(&mut unjudged) {
                 (proven, chosen) = self.judge(cx, new, Need::Count);
@@ -157,20 +165,19 @@ impl Adaptive {
                 chosen.or_else(|| self.choose(cx, spared, (Need::Count, !queued), None))?,
             )
         });
-        if queued || !mark(new).on_probation() {
-            return victim;
-        }
-        if unjudged {
-            // The count had room. The beaten entry goes if the weight has none.
-            let beaten;
-            (proven, beaten) = self.judge(cx, new, Need::Weight);
-            let beaten = beaten.filter(|_| cx.weights.exceed());
-            victim = beaten.and_then(|it| self.evict(cx, it)).inspect(|_| cx.call.count(-1));
-        }
-        if proven || !self.history(cx).push(new.hash(), cx.weights.of(new)) {
-            promote(cx, *new);
+        if !queued && mark(new).on_probation() {
+            self.enqueue(cx, new, proven || unjudged && self.judge(cx, new, Need::Weight).0);
         }
         victim
+    }
+
+    /// Puts `new` in the window and tells so, unless it is `proven` or finds no place there.
+    fn enqueue<'g>(&self, cx: &Context<'g>, new: &Entry<'g>, proven: bool) -> bool {
+        let queued = !proven && self.history(cx).push(new.hash(), cx.weights.of(new));
+        if !queued {
+            promote(cx, *new);
+        }
+        queued
     }
 
     /// Whether `new` may skip probation, and the main entry that it has beaten to do so.
