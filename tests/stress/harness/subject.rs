@@ -243,9 +243,11 @@ impl Subject {
                     notes.maybe(key, saw, put);
                     item(value)
                 };
+                // No temporary: Rust leaks an expression's value if the destructor of one panics.
+                let wanted = item(key);
                 let new = match call {
-                    Call::Update => map.update(&item(key), |old| change(Some(old))),
-                    _ => Some(map.upsert(item(key), change)),
+                    Call::Update => map.update(&wanted, |old| change(Some(old))),
+                    _ => Some(map.upsert(wanted, change)),
                 };
                 assert!(new.as_ref().is_none_or(|new| new.number() == value));
                 if new.is_some() { (saw, put) } else { (Saw::Absent, Left::Same) }
