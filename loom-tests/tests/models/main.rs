@@ -34,5 +34,6 @@ mod support;
 #[path = "../../../src/sync.rs"]
 mod sync;
 mod table;
+mod try_cell;
 mod walks;
 mod weights;
