@@ -2,6 +2,7 @@
 //! [`Operation::write`], and each feature hooks in there once.
 
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::sync::Arc;
 
 use super::notes::Notes;
 use crate::engine::{Call, Entry, Fresh, Glimpse, Vacancy};
@@ -24,7 +25,8 @@ pub(crate) struct Features {
     pub(crate) expiry: Expiry,
     pub(crate) time: Time,
     pub(crate) refresh: Option<Refresh>,
-    pub(crate) counters: Option<Box<Counters>>,
+    /// Not a `Box`, whose destructor would be compiled anew for each type of cache.
+    pub(crate) counters: Option<Arc<Counters>>,
 }
 
 impl Features {

@@ -75,7 +75,7 @@ impl Settings {
             refresh,
             exempt: exempts.then_some(Exempt(common)),
             report_cleared: self.report_cleared,
-            counters: self.statistics.then(Box::default),
+            counters: self.statistics.then(Default::default),
         };
         let common = common + usize::from(exempts);
         let notes = Lifetime::NOTES.map(|notes| common + notes);
