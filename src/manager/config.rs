@@ -6,7 +6,7 @@ use std::path::Path;
 use toml::de::{DeTable, DeValue};
 
 use super::text::{self, line_at};
-use super::value::{accepted, with_value};
+use super::value::{accepted, set};
 use super::{ConfigError, ConfigErrorKind, EffectiveSettings, Setting, Settings};
 
 /// Bounds the work of resolving a name, and the memory that a file's nested tables can ask for.
@@ -92,13 +92,12 @@ impl Parser<'_> {
                 return Err(error(ConfigErrorKind::Syntax, "duplicate key".to_owned()));
             }
             let settings = self.config.0.entry(name.to_owned()).or_default();
-            *settings =
-                with_value(settings.clone(), setting, value.get_ref()).map_err(|cause| {
-                    let found = excerpt(text.get(value.span()).unwrap_or_default());
-                    let cause = cause.map_or(String::new(), |cause| format!("; {cause}"));
-                    let message = format!("found {found}; expected {}{cause}", accepted(setting));
-                    error(ConfigErrorKind::InvalidValue, message)
-                })?;
+            set(settings, setting, value.get_ref()).map_err(|cause| {
+                let found = excerpt(text.get(value.span()).unwrap_or_default());
+                let cause = cause.map_or(String::new(), |cause| format!("; {cause}"));
+                let message = format!("found {found}; expected {}{cause}", accepted(setting));
+                error(ConfigErrorKind::InvalidValue, message)
+            })?;
         }
         Ok(())
     }

@@ -20,14 +20,14 @@ const DEFAULT_CAPACITY: usize = 10_000;
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[must_use]
 pub struct Settings {
-    capacity: Option<Option<usize>>,
-    max_weight: Option<Option<u64>>,
-    time_to_live: Option<Option<Duration>>,
-    time_to_idle: Option<Option<Duration>>,
-    policy: Option<Policy>,
-    pending_limit: Option<usize>,
-    statistics: Option<bool>,
-    drop_promptly: Option<bool>,
+    pub(super) capacity: Option<Option<usize>>,
+    pub(super) max_weight: Option<Option<u64>>,
+    pub(super) time_to_live: Option<Option<Duration>>,
+    pub(super) time_to_idle: Option<Option<Duration>>,
+    pub(super) policy: Option<Policy>,
+    pub(super) pending_limit: Option<usize>,
+    pub(super) statistics: Option<bool>,
+    pub(super) drop_promptly: Option<bool>,
     // Only the file sets these. Code has the builder.
     pub(super) refresh_after: Option<Option<Duration>>,
     pub(super) refresh_jitter: Option<Option<Duration>>,

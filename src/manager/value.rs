@@ -15,36 +15,25 @@ fn because<T>(cause: impl Into<String>) -> Parsed<T> {
     Err(Some(cause.into()))
 }
 
-pub(super) fn with_value(
-    settings: Settings,
-    setting: Setting,
-    value: &DeValue<'_>,
-) -> Parsed<Settings> {
-    let with_duration = |field: fn(&mut Settings) -> &mut Option<Option<Duration>>| -> Parsed<_> {
-        let mut settings = settings.clone();
-        *field(&mut settings) = Some(limit(value, duration)?);
-        Ok(settings)
-    };
-    Ok(match setting {
-        Setting::Capacity => settings.capacity(limit(value, count)?),
-        Setting::MaxWeight => settings.max_weight(limit(value, weight)?),
-        Setting::TimeToLive => settings.time_to_live(limit(value, duration)?),
-        Setting::TimeToIdle => settings.time_to_idle(limit(value, duration)?),
-        Setting::Policy => {
-            settings.policy(value.as_str().and_then(|it| it.trim().parse().ok()).ok_or(None)?)
-        }
-        Setting::PendingLimit => {
-            settings.pending_limit(Some(count(value)?).filter(|&it| it > 0).ok_or(None)?)
-        }
-        Setting::Statistics => settings.statistics(switch(value)?),
-        Setting::DropPromptly => settings.drop_promptly(switch(value)?),
-        Setting::RefreshAfter => with_duration(|it| &mut it.refresh_after)?,
-        Setting::RefreshJitter => with_duration(|it| &mut it.refresh_jitter)?,
-        Setting::LoadTimeout => with_duration(|it| &mut it.load_timeout)?,
-        Setting::FailureBackoff => with_duration(|it| &mut it.failure_backoff)?,
-        Setting::MaxFailureBackoff => with_duration(|it| &mut it.max_failure_backoff)?,
-        Setting::AbsentTimeToLive => with_duration(|it| &mut it.absent_time_to_live)?,
-    })
+pub(super) fn set(settings: &mut Settings, setting: Setting, value: &DeValue<'_>) -> Parsed<()> {
+    let time = || limit(value, duration);
+    match setting {
+        Setting::Capacity => settings.capacity = Some(limit(value, count)?),
+        Setting::MaxWeight => settings.max_weight = Some(limit(value, weight)?),
+        Setting::TimeToLive => settings.time_to_live = Some(time()?),
+        Setting::TimeToIdle => settings.time_to_idle = Some(time()?),
+        Setting::Policy => settings.policy = Some(policy(value)?),
+        Setting::PendingLimit => settings.pending_limit = Some(positive_count(value)?),
+        Setting::Statistics => settings.statistics = Some(switch(value)?),
+        Setting::DropPromptly => settings.drop_promptly = Some(switch(value)?),
+        Setting::RefreshAfter => settings.refresh_after = Some(time()?),
+        Setting::RefreshJitter => settings.refresh_jitter = Some(time()?),
+        Setting::LoadTimeout => settings.load_timeout = Some(time()?),
+        Setting::FailureBackoff => settings.failure_backoff = Some(time()?),
+        Setting::MaxFailureBackoff => settings.max_failure_backoff = Some(time()?),
+        Setting::AbsentTimeToLive => settings.absent_time_to_live = Some(time()?),
+    }
+    Ok(())
 }
 
 pub(super) fn accepted(setting: Setting) -> String {
@@ -73,6 +62,10 @@ fn limit<T>(value: &DeValue<'_>, parse: fn(&DeValue<'_>) -> Parsed<T>) -> Parsed
         DeValue::String(word) if word.trim().eq_ignore_ascii_case("off") => Ok(None),
         _ => parse(value).map(Some),
     }
+}
+
+fn policy(value: &DeValue<'_>) -> Parsed<Policy> {
+    value.as_str().and_then(|it| it.trim().parse().ok()).ok_or(None)
 }
 
 fn switch(value: &DeValue<'_>) -> Parsed<bool> {
@@ -111,6 +104,10 @@ fn whole_number(value: &DeValue<'_>) -> Parsed<u64> {
 fn count(value: &DeValue<'_>) -> Parsed<usize> {
     // One file should serve 32-bit machines too, where a larger limit can never be reached anyway.
     whole_number(value).map(|number| number.try_into().unwrap_or(usize::MAX))
+}
+
+fn positive_count(value: &DeValue<'_>) -> Parsed<usize> {
+    Some(count(value)?).filter(|&it| it > 0).ok_or(None)
 }
 
 /// Splits off a number, and the unit up to the next number.
