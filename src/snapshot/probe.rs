@@ -139,7 +139,7 @@ fn is_plain(visitor: &str, made: &str, wanted: &str) -> bool {
 
 /// Ends a run, whether it found its position or not.
 #[derive(Debug)]
-struct Stop;
+pub(super) struct Stop;
 
 impl fmt::Display for Stop {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

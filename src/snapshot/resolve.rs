@@ -12,7 +12,7 @@ use serde::de::{
     IntoDeserializer, MapAccess, VariantAccess, Visitor,
 };
 
-use super::probe::{is_serdes, meaning};
+use super::probe::{Stop, is_serdes, meaning};
 use super::shape::{Node, Parts};
 
 /// `None` if the value reaches a part that `saved` does not describe.
@@ -61,7 +61,7 @@ impl<'a, 'de> Reader<'a, 'de> {
 
     fn halt(self, halt: Halt) -> Error {
         self.halt.set(self.halt.get().or(Some(halt)));
-        Error::custom("gentab is only inspecting this type")
+        Error::custom(Stop)
     }
 
     fn child(self, index: usize) -> Self {
@@ -374,7 +374,7 @@ impl Question<'_> {
     fn ask<'de, S: DeserializeSeed<'de>, R>(&self, seed: S) -> Result<R, Error> {
         let answer = seed.deserialize(StrDeserializer::<Error>::new(self.0))?;
         self.1.set(meaning(&answer));
-        Err(Error::custom("gentab is only inspecting this type"))
+        Err(Error::custom(Stop))
     }
 }
 

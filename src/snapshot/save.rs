@@ -115,8 +115,8 @@ fn write(
     options: SaveOptions,
     page: &Page<'_>,
 ) -> Result<SaveReport, SnapshotError> {
-    let better =
-        if types.are_complete() { None } else { Some(types.with_samples(&samples(page)?)) };
+    let samples = if types.are_complete() { Samples::new() } else { samples(page)? };
+    let better = (!samples.is_empty()).then(|| types.with_samples(&samples));
     let mut writer = RecordWriter::new(output, better.as_ref().unwrap_or(types), unix_nanos())?;
     let (mut from, mut lines, mut skipped, mut first_error) = (Some(0), 1, 0, None);
     while let Some(hash) = from {
