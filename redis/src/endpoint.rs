@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::select_ok;
+use futures_util::future::{TryFutureExt, select_ok};
 use redis::aio::{AsyncPushSender, MultiplexedConnection};
 use redis::cluster::ClusterClientBuilder;
 use redis::{
@@ -60,8 +60,8 @@ impl Endpoint {
         }
         self.is_cluster = true;
         // Nodes that are silent cost a timeout as seeds, and another once the cluster has named them.
-        let link = within(3 * self.options.timeout, self.connect_to_cluster(listener)).await;
-        link.map_err(|error| explain(error, &self.seeds[0]))
+        let link = self.connect_to_cluster(listener).map_err(Error::of_redis);
+        within(3 * self.options.timeout, link).await.map_err(|error| explain(error, &self.seeds[0]))
     }
 
     /// The connection to `seed` unless that is in a cluster.
@@ -86,6 +86,7 @@ impl Endpoint {
             tracking_on().exec_async(&mut connection).await?;
             Ok(Some(connection))
         };
+        let greeting = greeting.map_err(Error::of_redis);
         within(self.options.timeout, greeting).await.map_err(|error| explain(error, seed))
     }
 

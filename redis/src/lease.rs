@@ -6,7 +6,7 @@
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
 /// The number of a connection, or of the set of connections to a cluster.
@@ -36,19 +36,23 @@ impl Lease {
         self.nanos(now) < self.end.load(Acquire)
     }
 
+    fn lock(&self) -> MutexGuard<'_, u64> {
+        self.term.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
     pub(crate) fn term(&self) -> Term {
-        Term(*self.term.lock().unwrap_or_else(PoisonError::into_inner))
+        Term(*self.lock())
     }
 
     /// Moves the end, unless `term` is over. Returns whether it did.
     pub(crate) fn extend(&self, term: Term, end: Instant) -> bool {
-        let present = self.term.lock().unwrap_or_else(PoisonError::into_inner);
+        let present = self.lock();
         (*present == term.0).then(|| self.end.store(self.nanos(end), Release)).is_some()
     }
 
     /// Ends the lease and `term`, if that is not over already. Then `also` runs, before any later term begins.
     pub(crate) fn revoke(&self, term: Term, also: impl FnOnce()) {
-        let mut present = self.term.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut present = self.lock();
         if *present == term.0 {
             *present += 1;
             self.end.store(0, Release);

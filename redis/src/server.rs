@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use redis::{Cmd, FromRedisValue, RedisResult, cmd};
+use redis::{Cmd, FromRedisValue, cmd};
 use tokio::sync::watch;
 
 use crate::link::{Link, Reply};
@@ -36,16 +36,12 @@ pub(crate) struct Server {
 
 pub(crate) async fn within<T>(
     timeout: Duration,
-    exchange: impl Future<Output = RedisResult<T>>,
+    exchange: impl Future<Output = Result<T, Error>>,
 ) -> Result<T, Error> {
-    tokio::time::timeout(timeout, exchange)
-        .await
-        .map_err(|_| late(timeout))?
-        .map_err(Error::of_redis)
-}
-
-fn late(timeout: Duration) -> Error {
-    Error::new(ErrorKind::Timeout, format_args!("the server did not answer within {timeout:?}"))
+    tokio::time::timeout(timeout, exchange).await.unwrap_or_else(|_| {
+        let message = format!("the server did not answer within {timeout:?}");
+        Err(Error::new(ErrorKind::Timeout, message))
+    })
 }
 
 impl Server {
@@ -83,8 +79,7 @@ impl Server {
         &self,
         exchange: impl Future<Output = Result<T, Error>>,
     ) -> Result<T, Error> {
-        let result = tokio::time::timeout(self.timeout, exchange).await;
-        result.unwrap_or_else(|_| Err(late(self.timeout))).inspect_err(|_| self.errors.add(1))
+        within(self.timeout, exchange).await.inspect_err(|_| self.errors.add(1))
     }
 
     pub(crate) async fn read(&self, keys: &[Vec<u8>]) -> Result<Vec<Reply>, Error> {
